@@ -1,0 +1,8 @@
+"""Class shares, confidence intervals and classification under open-set label shift."""
+
+from osls_jax._model.data import Data, make_data
+from osls_jax._model.params import Params, classify, posterior
+from osls_jax._model.profile import profile_log_el, solve_lambda
+from osls_jax._model.status import Status
+from osls_jax._solvers.em import em_step
+from osls_jax._solvers.fit import Fit, fit

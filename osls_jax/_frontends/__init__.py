@@ -1,0 +1,1 @@
+"""Front ends. They translate labels, tables and flags, and call the core."""

@@ -1,0 +1,1 @@
+"""What follows from a fit: intervals, covariances, distributions and tests."""

@@ -1,0 +1,110 @@
+"""Checks on users' arrays. Shapes are always checked, values whenever they are not traced."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+AnyArray = Array | np.ndarray
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of a value is hidden by `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def numeric(value: Any, name: str) -> AnyArray:
+    """`value` as an array of real numbers: NumPy's if it is concrete, JAX's if it is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    if hasattr(value, "toarray"):
+        raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray().")
+    if np.ma.isMaskedArray(value):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths; give each the same.") from error
+    if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    for index, entry in np.ndenumerate(np.asarray(value, dtype=object)):
+        if not isinstance(entry, numbers.Real | np.bool_) or array.dtype.kind in "mM":
+            raise ValueError(
+                f"{name} holds {entry!r}{position(index)}, which is not a real number; "
+                "encode text as numbers, and fill or drop missing values."
+            )
+    return array.astype(float)
+
+
+def position(index: Any) -> str:
+    """An index in words, such as " at row 3, column 1"."""
+    parts = [f"{axis} {int(i)}" for axis, i in zip(("row", "column"), index, strict=False)]
+    return " at " + ", ".join(parts) if parts else ""
+
+
+def require(array: AnyArray, good: AnyArray, name: str, remedy: str) -> None:
+    """Raise for the first entry of a concrete array that is not `good`."""
+    if not is_traced((array, good)) and not np.all(good):
+        index = tuple(np.argwhere(~np.asarray(good))[0])
+        raise ValueError(f"{name} holds {array[index]}{position(index)}; {remedy}.")
+
+
+def finite(array: AnyArray) -> AnyArray:
+    """`isfinite` that keeps a concrete array concrete, even inside a caller's `jit`."""
+    return jnp.isfinite(array) if is_traced(array) else np.isfinite(array)
+
+
+def cast(array: AnyArray, dtype: DTypeLike) -> Array:
+    """A JAX array that does not share memory with an array that the user may later change."""
+    if is_traced(array):
+        return jnp.asarray(array, dtype)
+    return jax.device_put(np.array(array, dtype))
+
+
+def float_dtype(*arrays: AnyArray) -> np.dtype:
+    """The widest floating dtype among the arrays, at least float32; JAX's default if none is."""
+    widths = [a.dtype.itemsize for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) < 8 else np.float64)
+
+
+def features(value: Any, name: str, width: int | None = None) -> AnyArray:
+    """A matrix with a row for each observation, of the given width if there is one.
+
+    A vector is one feature of many rows, unless `width` says that it is one row.
+    """
+    array = numeric(value, name)
+    if array.ndim == 1:
+        array = array[:, None] if width in (None, 1) else array[None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(f"{name} has shape {array.shape}; give a matrix of (rows, features).")
+    if width is not None and array.shape[1] != width:
+        raise ValueError(
+            f"{name} has {array.shape[1]} columns but the model has {width} features; "
+            "give the columns that it was fitted on."
+        )
+    return array
+
+
+def scalar(value: Any, name: str, low: float, high: float, *, strict: bool = False) -> AnyArray:
+    """One finite number from `low` to `high`, the ends excluded if `strict`."""
+    array = numeric(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}; give one number, or use jax.vmap.")
+    inside = (low < array) & (array < high) if strict else (low <= array) & (array <= high)
+    span = f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]"
+    require(array, inside & finite(array), name, f"give a finite number in {span}")
+    return array
+
+
+def count(value: Any, name: str, least: int) -> int:
+    """A Python integer that sets a shape or a loop's length, and so cannot be traced."""
+    if is_traced(value):
+        raise ValueError(f"{name} is traced; it must be a Python integer (use static_argnames).")
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iu" or array < least:
+        raise ValueError(f"{name} is {value!r}; give an integer of at least {least}.")
+    return int(array)

@@ -1,0 +1,216 @@
+"""The two samples, and the checks that they pass on the way in."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from osls_jax._model import checks
+from osls_jax._model.checks import AnyArray
+from osls_jax._model.status import Status, first_status
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """A labelled and an unlabelled sample. Build it with `make_data`.
+
+    Attributes:
+        x_train: features φ(x) of the n labelled rows.
+        y_train: their classes, in 0..K-1.
+        x_test: features of the m unlabelled rows.
+        weights_train: how many times each labelled row counts; 0 marks padding.
+        weights_test: the same for the unlabelled rows.
+        num_known: K. It is static: part of the pytree's structure, not a leaf.
+    """
+
+    x_train: Float[Array, "n q"]
+    y_train: Int[Array, "n"]
+    x_test: Float[Array, "m q"]
+    weights_train: Float[Array, "n"]
+    weights_test: Float[Array, "m"]
+    num_known: int = dataclasses.field(metadata={"static": True})
+
+
+def make_data(
+    x_train: Any,
+    y_train: Any,
+    x_test: Any,
+    num_known: int | None = None,
+    *,
+    weights_train: Any = None,
+    weights_test: Any = None,
+) -> Data:
+    """Check the two samples and bundle them as a pytree.
+
+    Values that are traced cannot be checked here; `fit` reports their faults as a `Status`.
+
+    Args:
+        x_train: features of the labelled rows, (n, q), or (n,) for one feature.
+        y_train: their classes, integers in 0..K-1.
+        x_test: features of the unlabelled rows, (m, q).
+        num_known: K, needed only when `y_train` is traced.
+        weights_train: frequency weights of the labelled rows. A row of weight 0 is padding, and
+            what it holds is ignored.
+        weights_test: the same for the unlabelled rows.
+
+    Raises:
+        ValueError: with the cause and, where there is one, the row and column.
+
+    >>> make_data([0.1, 0.3, 2.0], [0, 0, 1], [0.2, 5.0]).num_known
+    2
+    """
+    _check_same_columns(x_train, x_test)
+    x_train, x_test = checks.features(x_train, "x_train"), checks.features(x_test, "x_test")
+    weights_train = _weights(weights_train, len(x_train), "train", "labelled")
+    weights_test = _weights(weights_test, len(x_test), "test", "unlabelled")
+    if x_train.shape[1] != x_test.shape[1]:
+        raise ValueError(
+            f"x_train has {x_train.shape[1]} columns but x_test has {x_test.shape[1]}; "
+            "give both samples the same features."
+        )
+    labels, num_known = _labels(y_train, weights_train, num_known)
+    dtype = checks.float_dtype(x_train, x_test)
+    _check_values(x_train, weights_train, "x_train", dtype)
+    _check_values(x_test, weights_test, "x_test", dtype)
+    _check_resolution(x_train, weights_train, dtype)
+    return Data(
+        x_train=checks.cast(x_train, dtype),
+        y_train=labels,
+        x_test=checks.cast(x_test, dtype),
+        weights_train=checks.cast(weights_train, dtype),
+        weights_test=checks.cast(weights_test, dtype),
+        num_known=num_known,
+    )
+
+
+def check_data(data: Any) -> None:
+    """Raise unless `data` is one data set from `make_data`."""
+    if not isinstance(data, Data):
+        raise TypeError(f"data is a {type(data).__name__}; build it with osls_jax.make_data.")
+    if data.x_train.ndim != 2:
+        raise ValueError("data holds a batch of data sets; map over it with jax.vmap.")
+
+
+def pooled_features(data: Data) -> Float[Array, "N q"]:
+    """All N rows, the labelled ones first, with whatever is not finite in padding set to 0."""
+    x = jnp.concatenate([data.x_train, data.x_test])
+    return jnp.where((pooled_weights(data) != 0)[:, None] | jnp.isfinite(x), x, 0)
+
+
+def pooled_weights(data: Data) -> Float[Array, "N"]:
+    """The weights of all N rows."""
+    return jnp.concatenate([data.weights_train, data.weights_test])
+
+
+def sample_weights(data: Data) -> tuple[Float[Array, "K+1 N"], Float[Array, "N"]]:
+    """Each row's weight in each labelled class (none in the novel one), and as unlabelled."""
+    classes = jnp.arange(data.num_known, dtype=data.y_train.dtype)
+    labelled = jnp.where(classes[:, None] == data.y_train[None], data.weights_train[None], 0)
+    n, m = len(data.x_train), len(data.x_test)
+    return jnp.pad(labelled, ((0, 1), (0, m))), jnp.pad(data.weights_test, (n, 0))
+
+
+def data_status(data: Data) -> Int[Array, ""]:
+    """The faults that `make_data` raises for, as a status, for data that was traced."""
+    weights = pooled_weights(data)
+    labelled, unlabelled = sample_weights(data)
+    in_range = (data.y_train >= 0) & (data.y_train < data.num_known)
+    valid = (
+        jnp.all(weights >= 0)
+        & jnp.all(in_range | (data.weights_train == 0))
+        & jnp.all(labelled[:-1].sum(1) > 0)
+        & (unlabelled.sum() > 0)
+    )
+    finite = jnp.all(jnp.isfinite(pooled_features(data))) & jnp.all(jnp.isfinite(weights))
+    return first_status((~finite, Status.NON_FINITE), (~valid, Status.INVALID_INPUT))
+
+
+def _check_same_columns(x_train: Any, x_test: Any) -> None:
+    names = [list(x.columns) for x in (x_train, x_test) if hasattr(x, "columns")]
+    if len(names) == 2:
+        for column, (left, right) in enumerate(zip(*names, strict=False)):
+            if left != right:
+                raise ValueError(
+                    f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
+                    "align them, as in x_test[x_train.columns]."
+                )
+
+
+def _weights(value: Any, rows: int, suffix: str, sample: str) -> AnyArray:
+    name = f"weights_{suffix}"
+    if rows == 0:
+        raise ValueError(f"x_{suffix} is empty; the {sample} sample needs at least one row.")
+    if value is None:
+        return np.ones(rows)
+    weights = checks.numeric(value, name)
+    if weights.shape != (rows,):
+        raise ValueError(f"{name} has shape {weights.shape}; give one weight each to {rows} rows.")
+    good = checks.finite(weights) & (weights >= 0)
+    checks.require(weights, good, name, "weights must be finite and not negative")
+    if not checks.is_traced(weights) and not weights.any():
+        raise ValueError(f"{name} is all zero, so the {sample} sample is empty; give it a row.")
+    return weights
+
+
+def _labels(value: Any, weights: AnyArray, num_known: int | None) -> tuple[Array, int]:
+    labels = checks.numeric(value, "y_train")
+    if labels.shape not in (weights.shape, (len(weights), 1)):
+        raise ValueError(
+            f"y_train has shape {labels.shape} but x_train has {len(weights)} rows; "
+            "give one label a row."
+        )
+    labels = labels.reshape(-1)
+    if num_known is not None:
+        num_known = checks.count(num_known, "num_known", 1)
+    if checks.is_traced(labels):
+        if num_known is None:
+            raise ValueError("y_train is traced, so its classes cannot be counted; pass num_known.")
+        whole = labels.astype(jnp.int32)
+        return jnp.where(whole.astype(labels.dtype) == labels, whole, -1), num_known
+
+    labels = labels.astype(float)
+    good = (labels == np.floor(labels)) & (labels >= 0) & (labels < (num_known or 2**31 - 1))
+    used = good if checks.is_traced(weights) else np.asarray(weights) > 0
+    if not checks.is_traced(weights) or not good.any():
+        top = "K-1" if num_known is None else num_known - 1
+        remedy = f"labels must be the integers 0..{top} (np.unique's return_inverse gives them)"
+        checks.require(labels, good | (~used & good.any()), "y_train", remedy)
+    present = np.unique(labels[used])
+    num_known = num_known or int(present[-1]) + 1
+    if len(present) < num_known:
+        missing = int(np.sum(present == np.arange(len(present))))
+        raise ValueError(
+            f"Class {missing} has no labelled rows; labels must be 0..{num_known - 1} with none "
+            "left out (np.unique's return_inverse renumbers them)."
+        )
+    return checks.cast(np.where(good, labels, -1), jnp.int32), num_known
+
+
+def _check_values(x: AnyArray, weights: AnyArray, name: str, dtype: np.dtype) -> None:
+    if checks.is_traced((x, weights)):
+        return
+    padding = (weights == 0)[:, None]
+    checks.require(x, np.isfinite(x) | padding, name, "fill in or drop NaN and infinite values")
+    if x.dtype.itemsize > dtype.itemsize:
+        fits = (np.abs(x) <= np.finfo(dtype).max) | padding
+        checks.require(x, fits, name, f"that overflows {dtype}, so rescale the column")
+
+
+def _check_resolution(x: AnyArray, weights: AnyArray, dtype: np.dtype) -> None:
+    """Refuse a column, such as a timestamp, whose variation a cast to `dtype` would wipe out."""
+    if checks.is_traced((x, weights)) or dtype == np.float64 or x.dtype == dtype:
+        return
+    exact = np.asarray(x[weights > 0], np.float64)
+    spread = exact.std(0)
+    varies = spread > 1e-13 * np.abs(exact).max(0)
+    lost = varies & (np.abs(exact.astype(dtype) - exact).max(0) > 0.01 * spread)
+    if lost.any():
+        raise ValueError(
+            f"Column {lost.argmax()} varies too little for its size to survive in {dtype}; "
+            "subtract a constant from it, or switch on float64 with "
+            'jax.config.update("jax_enable_x64", True).'
+        )

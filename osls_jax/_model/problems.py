@@ -1,0 +1,257 @@
+"""Smooth, unconstrained problems, each a choice of the weights s in `likelihood`.
+
+| problem | s_k | its maximum is |
+|---|---|---|
+| `FreeShares` | free for each labelled class | the MELE, or the closed-set fit |
+| `Profile` | π_k / S_k | the MELE with any shares held fixed |
+| `TiedShares` | given | Mul-PU, or with no unlabelled rows a multinomial regression |
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from osls_jax._model import likelihood
+from osls_jax._model.design import Design
+from osls_jax._model.likelihood import Coefficients, Expansion
+from osls_jax._model.numerics import dot, with_value
+from osls_jax._model.params import Params, mixture_terms
+
+_SMALLEST_ROOT = 1e-7  # see _off_zero
+_SMALLEST_SHARE = 1e-24  # stands in for a share held at 0, to keep its logarithm finite
+
+
+class Problem(Protocol):
+    """A pytree that states a function to maximise over a flat vector z."""
+
+    @property
+    def design(self) -> Design: ...
+
+    def value(self, z: Float[Array, "p"]) -> Float[Array, ""]: ...
+
+    def expand(self, z: Float[Array, "p"]) -> Expansion: ...
+
+
+class Point(NamedTuple):
+    """θ in the solvers' coordinates. Every point is feasible, and needs no λ-solver.
+
+    Class k puts mass r_k(x_i) / S_k on row i. Those masses have the paper's form
+    p_i exp(γ_k·φ_e) with λ = S / N and meet its constraints, so they are the profile's own.
+    """
+
+    coefficients: Coefficients
+    pi: Float[Array, "C"]
+
+    def mixing(self, design: Design) -> Float[Array, "C"]:
+        """The weights s for which Σ_k s_k r_k(x_i) is N times the mixture's mass on row i."""
+        sizes = likelihood.class_sizes(self.coefficients, design)
+        return jnp.maximum(self.pi, _SMALLEST_SHARE) * design.size / sizes
+
+    def responsibilities(self, design: Design) -> Float[Array, "C N"]:
+        """The posterior class probabilities of every row, were it unlabelled."""
+        return likelihood.responsibilities(self.coefficients, self.mixing(design), design)
+
+    def objective(self, design: Design) -> Float[Array, ""]:
+        """ℓ(θ) less the penalty."""
+        value = likelihood.value(self.coefficients, self.mixing(design), design)
+        return value + _labelled_normaliser(self.coefficients, design)
+
+    def log_el(self, design: Design) -> Float[Array, ""]:
+        """ℓ(θ)."""
+        return self.objective(design) + likelihood.penalty(self.coefficients, design)
+
+    def to_params(self, design: Design) -> Params:
+        """θ, with γ in the design's coordinates: α_k = c_k − log(S_k / S_0)."""
+        sizes = likelihood.class_sizes(self.coefficients, design)
+        return Params(_offset(self.coefficients, 1 / sizes), self.pi)
+
+    @classmethod
+    def near(cls, params: Params, design: Design) -> "Point":
+        """A point near θ, by λ_k = (n_k + m π_k) / N. That is exact at the MELE."""
+        pi = jnp.maximum(params.pi, _SMALLEST_ROOT**2)
+        return cls(_offset(params.gamma, design.counts + design.unlabelled.sum() * pi), params.pi)
+
+    @classmethod
+    def of_fit(cls, params: Params, design: Design) -> "Point":
+        """The inverse of `to_params` at any maximum, whichever shares were held fixed."""
+        shares = dot(e_step(params, design), design.unlabelled) / design.unlabelled.sum()
+        return cls.near(Params(params.gamma, shares), design)._replace(pi=params.pi)
+
+
+def _offset(coefficients: Coefficients, factors: Float[Array, "C"]) -> Coefficients:
+    """Multiply each class's odds against class 0."""
+    shift = jnp.log(factors[1:] / factors[0])
+    return coefficients + jnp.pad(shift[:, None], ((0, 0), (0, coefficients.shape[1] - 1)))
+
+
+def e_step(params: Params, design: Design) -> Float[Array, "C N"]:
+    """The paper's w_jk for any θ, feasible or not, with γ in the design's coordinates."""
+    terms, _ = mixture_terms(params.pi, likelihood.logits(params.gamma, design))
+    return terms / terms.sum(0, keepdims=True)
+
+
+class TiedShares(NamedTuple):
+    """G over the coefficients alone."""
+
+    design: Design
+    s: Float[Array, "C"]
+
+    @classmethod
+    def multinomial(cls, design: Design) -> "TiedShares":
+        """Multinomial logistic regression, for a design that has no unlabelled rows."""
+        return cls(design, jnp.ones_like(design.counts))
+
+    def value(self, z: Array) -> Array:
+        return likelihood.value(split(z, self.design)[0], self.s, self.design)
+
+    def expand(self, z: Array) -> Expansion:
+        (value, gradient, hessian), _ = likelihood.expand(
+            split(z, self.design)[0], self.s, self.design
+        )
+        return Expansion(value, gradient[: z.size], hessian[: z.size, : z.size])
+
+
+class FreeShares(NamedTuple):
+    """The likelihood of which sample a row is in. Its maximum is the MELE.
+
+    A row of labelled class k lands in the unlabelled sample with chance s_k = sin²(u_k), and a
+    novel row always does. The angle has constant curvature, and makes a share of 0 an ordinary
+    maximum at u_k = 0 rather than a limit at −inf. z is (coefficients, u).
+
+    Attributes:
+        counts: n_k of the labelled classes. The design has one class more, unless it is closed-set.
+    """
+
+    design: Design
+    counts: Float[Array, "K"]
+
+    def encode(self, point: Point) -> Array:
+        expected = point.pi[: len(self.counts)] * self.design.unlabelled.sum()
+        angles = jnp.arctan(jnp.sqrt(expected / self.counts))
+        return jnp.concatenate([point.coefficients.ravel(), angles])
+
+    def decode(self, z: Array) -> Point:
+        coefficients, angles = split(z, self.design)
+        w = likelihood.responsibilities(coefficients, self._chances(angles), self.design)
+        counts = dot(w, self.design.unlabelled)
+        return Point(coefficients, counts / counts.sum())
+
+    def value(self, z: Array) -> Array:
+        coefficients, angles = split(z, self.design)
+        inner = likelihood.value(coefficients, self._chances(angles), self.design)
+        return inner + (self.counts * jnp.log(jnp.cos(angles) ** 2)).sum()
+
+    def expand(self, z: Array) -> Expansion:
+        coefficients, angles = split(z, self.design)
+        inner, _ = likelihood.expand(coefficients, self._chances(angles), self.design)
+        size, tangent = coefficients.size, jnp.tan(_off_zero(angles))
+        # The chain rule for log s = 2 log sin u, with the term n log cos² u added.
+        scale = jnp.pad(2 / tangent, (size, 0), constant_values=1)
+        pull = jnp.pad(2 * self.counts * tangent, (size, 0))
+        bend = 2 * (1 + tangent**2) * (inner.gradient[size : len(z)] / tangent**2 + self.counts)
+        hessian = scale[:, None] * inner.hessian[: len(z), : len(z)] * scale[None]
+        return Expansion(
+            self.value(z),
+            scale * inner.gradient[: len(z)] - pull,
+            hessian - jnp.diag(jnp.pad(bend, (size, 0))),
+        )
+
+    def _chances(self, angles: Array) -> Array:
+        novel = len(self.design.labelled) - len(angles)
+        return jnp.pad(jnp.sin(_off_zero(angles)) ** 2, (0, novel), constant_values=1)
+
+
+class Profile(NamedTuple):
+    """The penalised ℓ(θ) itself, with the shares in `known` held fixed and the NaN ones free.
+
+    The free shares divide what is left in proportion to u_k². z is (coefficients, u).
+    """
+
+    design: Design
+    known: Float[Array, "C"]
+
+    def encode(self, point: Point) -> Array:
+        free = jnp.where(jnp.isnan(self.known), jnp.maximum(point.pi, _SMALLEST_SHARE), 0)
+        roots = jnp.sqrt(free / jnp.maximum(free.sum(), _SMALLEST_SHARE))
+        return jnp.concatenate([point.coefficients.ravel(), roots])
+
+    def decode(self, z: Array) -> Point:
+        coefficients, roots = split(z, self.design)
+        return Point(coefficients, hold(_off_zero(roots) ** 2, self.known))
+
+    def value(self, z: Array) -> Array:
+        return self.decode(z).objective(self.design) - self._slack(split(z, self.design)[1])
+
+    def expand(self, z: Array) -> Expansion:
+        inner, roots = self.expand_in_shares(z), split(z, self.design)[1]
+        size = len(z) - len(roots)
+
+        def log_shares(u: Array) -> Array:
+            return jnp.log(jnp.maximum(hold(_off_zero(u) ** 2, self.known), _SMALLEST_SHARE))
+
+        def first_order(u: Array) -> Array:
+            return (inner.gradient[size:] * log_shares(u)).sum() - self._slack(u)
+
+        jacobian = jax.jacfwd(log_shares)(roots)
+        cross = dot(inner.hessian[:size, size:], jacobian)
+        corner = dot(jacobian.T, dot(inner.hessian[size:, size:], jacobian))
+        corner = corner + jax.hessian(first_order)(roots)
+        return Expansion(
+            inner.value - self._slack(roots),
+            jnp.concatenate([inner.gradient[:size], jax.grad(first_order)(roots)]),
+            jnp.block([[inner.hessian[:size, :size], cross], [cross.T, corner]]),
+        )
+
+    def expand_in_shares(self, z: Array) -> Expansion:
+        """The objective to second order in (coefficients, log π).
+
+        The Hessian leaves out Σ_k (n_k + Σ_j w_jk) ∇²S_k / S_k. At a maximum over the
+        coefficients that is ∇² Σ_k S_k = 0, so Newton's method keeps its quadratic convergence.
+        """
+        point, design = self.decode(z), self.design
+        size = point.coefficients.size
+        inner, jacobian = likelihood.expand(point.coefficients, point.mixing(design), design)
+        # log s = log π − log S + constant, and the labelled rows add −Σ n_k log S_k.
+        log_jacobian = jacobian / likelihood.class_sizes(point.coefficients, design)[:, None]
+        log_jacobian = jnp.pad(log_jacobian, ((0, 0), (0, len(point.pi))))
+        counts = design.counts + inner.gradient[size:]
+        hessian = inner.hessian - dot(inner.hessian[:, size:], log_jacobian)
+        hessian = hessian - dot(log_jacobian.T, hessian[size:] - counts[:, None] * log_jacobian)
+        return Expansion(
+            inner.value + _labelled_normaliser(point.coefficients, design),
+            inner.gradient - dot(counts, log_jacobian),
+            hessian,
+        )
+
+    def _slack(self, roots: Array) -> Array:
+        """A term that is 0 at the maximum, and pins what the shares leave free in u."""
+        free = jnp.isnan(self.known)
+        radius = jnp.where(free.any(), jnp.where(free, roots**2, 0).sum(), 1)
+        slack = (radius - 1) ** 2 / 4 + jnp.where(free, 0, roots**2).sum()
+        return self.design.unlabelled.sum() * slack
+
+
+def hold(amounts: Float[Array, "C"], known: Float[Array, "C"]) -> Float[Array, "C"]:
+    """Shares that equal `known` where it is not NaN, and go as `amounts` elsewhere."""
+    free = jnp.isnan(known)
+    held, amounts = jnp.where(free, 0, known), jnp.where(free, amounts, 0)
+    total = amounts.sum()
+    return held + jnp.maximum(1 - held.sum(), 0) * (amounts / jnp.where(total > 0, total, 1))
+
+
+def split(z: Array, design: Design) -> tuple[Coefficients, Array]:
+    """The coefficients at the front of z, and whatever follows them."""
+    shape = (len(design.labelled) - 1, len(design.features))
+    return z[: shape[0] * shape[1]].reshape(shape), z[shape[0] * shape[1] :]
+
+
+def _labelled_normaliser(coefficients: Coefficients, design: Design) -> Array:
+    sizes = likelihood.class_sizes(coefficients, design)
+    return -(design.counts * jnp.log(sizes / design.size)).sum()
+
+
+def _off_zero(roots: Array) -> Array:
+    """Keep a share's root just off 0, where its gradient vanishes and it could never return."""
+    return with_value(jnp.where(jnp.abs(roots) < _SMALLEST_ROOT, _SMALLEST_ROOT, roots), roots)

@@ -1,0 +1,76 @@
+"""Failure as a value, so that one bad replicate never aborts a batch."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """How a computation ended.
+
+    Results hold the integer code, so that they pass through `jit` and `vmap`. Checkpoints store
+    it too, so a code never changes its meaning.
+
+    >>> Status(2).name
+    'STEP_LIMIT'
+    """
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    STEP_LIMIT = 2
+    SEPARATED = 3
+    SINGULAR = 4
+    INFEASIBLE = 5
+    NON_FINITE = 6
+    INVALID_INPUT = 7
+    NOT_MAXIMUM = 8
+
+    @property
+    def message(self) -> str:
+        """One sentence for people: what happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.BOUNDARY: (
+        "Converged on the edge of the possible shares, where the chi-square and normal "
+        "approximations are only rough."
+    ),
+    Status.STEP_LIMIT: "Stopped before converging; raise max_steps or ridge.",
+    Status.SEPARATED: (
+        "The classes are separable, so the coefficients have no finite maximum; use ridge > 0."
+    ),
+    Status.SINGULAR: (
+        "The data do not determine every parameter; drop constant or duplicated features, and "
+        "check that the classes differ in the rest."
+    ),
+    Status.INFEASIBLE: (
+        "No distribution on the observed rows has these density ratios, so the likelihood is "
+        "zero; use parameters nearer to a fit."
+    ),
+    Status.NON_FINITE: "A NaN or an infinity was met; check the features, weights and start.",
+    Status.INVALID_INPUT: (
+        "An argument is out of range, a sample is empty, or the fit belongs to other data; "
+        "repeat the call outside jit and vmap for the exact cause."
+    ),
+    Status.NOT_MAXIMUM: (
+        "A fit with a share held fixed beat the unconstrained fit, which is therefore not the "
+        "maximum; refit with more starts."
+    ),
+}
+
+
+def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The status of the first `(condition, status)` that holds, or else `CONVERGED`."""
+    result = jnp.int32(Status.CONVERGED)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result
+
+
+def succeeded(status: Array) -> Array:
+    """Whether a status stands for a usable answer, inside the range of shares or on its edge."""
+    return (status == Status.CONVERGED) | (status == Status.BOUNDARY)

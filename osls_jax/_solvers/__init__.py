@@ -1,0 +1,1 @@
+"""Maximisers of the likelihood, their starts, and `fit`."""

@@ -1,0 +1,284 @@
+"""`fit`: the maximum empirical likelihood estimator (MELE)."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from osls_jax._model import checks
+from osls_jax._model.data import Data, check_data, data_status
+from osls_jax._model.design import Design, make_design
+from osls_jax._model.numerics import epsilon, select, with_value
+from osls_jax._model.params import Params, check_params, classify
+from osls_jax._model.problems import FreeShares, Point, Profile, hold
+from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers import choice, em, starts
+from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
+from osls_jax._solvers.search import Modes, search
+
+Method = Literal["auto", "newton", "em", "lbfgs"]
+_SUM_TOLERANCE = 1e-5  # how far from 1 known shares may sum: float32's rounding, and no more
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The result of `fit`: a pytree.
+
+    Attributes:
+        params: θ̂. It is NaN if the status is `NON_FINITE` or `INVALID_INPUT`.
+        log_el: ℓ(θ̂), without the penalty.
+        objective: ℓ(θ̂) less the penalty, which is what was maximised.
+        status: a `Status` code.
+        steps: the steps that the best start took.
+        ridge: the penalty's weight, which inference uses too.
+        known_pi: the shares that were held fixed, with NaN for the others; None if none were.
+        trace: with `method="em"`, the best start's `.log_el` and `.objective` after each step.
+        method: as it was passed to `fit`.
+    """
+
+    params: Params
+    log_el: Float[Array, ""]
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    ridge: Float[Array, ""]
+    known_pi: Float[Array, "K+1"] | None
+    trace: Trace | None = dataclasses.field(repr=False)
+    _modes: Modes = dataclasses.field(repr=False)
+    method: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def pi(self) -> Float[Array, "K+1"]:
+        """π̂, under the name that every estimator in this package gives it."""
+        return self.params.pi
+
+    def classify(self, x: Any) -> Int[Array, "rows"]:
+        """The most probable class of each row; see `osls_jax.classify` for costs."""
+        return classify(self.params, x)
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether θ̂ is a maximum, inside the range of shares or on its boundary."""
+        return succeeded(self.status)
+
+    @property
+    def message(self) -> str:
+        """The status as a sentence."""
+        return Status(int(self.status)).message
+
+    @property
+    def starts_run(self) -> Int[Array, ""]:
+        """How many starts were run."""
+        return self._modes.run
+
+    @property
+    def starts_agreeing(self) -> Int[Array, ""]:
+        """How many of them reached the best objective."""
+        return (self._modes.deficit == 0).sum(-1)
+
+
+def fit(
+    data: Data,
+    ridge: ArrayLike = 0.01,
+    method: Method = "auto",
+    init: Params | None = None,
+    *,
+    known_pi: Any = None,
+    key: PRNGKeyArray | None = None,
+    random_starts: int = 0,
+    max_steps: int | None = None,
+    tol: ArrayLike | None = None,
+) -> Fit:
+    """Maximise ℓ(θ) − ridge/2 · Σ_k ‖β_k − mean β‖², with β on standardised features.
+
+    The result is differentiable, to any order, in the features, weights, ridge and known shares.
+
+    Args:
+        data: from `make_data`.
+        ridge: the penalty's weight. 0 is the paper's exact MELE, which does not exist when the
+            classes are separable.
+        method: "newton"; "lbfgs", which forms no matrix; "auto", which picks one of them by
+            size; or "em", the paper's Algorithm 1.
+        init: one start, in place of the data-driven ones.
+        known_pi: shares to hold fixed, as `{class: share}` or as K + 1 numbers with NaN for the
+            free ones.
+        key: the random key that `random_starts` needs.
+        random_starts: how many random starts to add.
+        max_steps: the limit for each start: by default 500 for Newton, 5,000 for L-BFGS and
+            2,000 for EM.
+        tol: the gain in the objective below which to stop (the paper's EM uses 1e-5). By default
+            a fit is as exact as its dtype allows.
+
+    >>> from osls_jax import make_data
+    >>> rng = np.random.default_rng(0)
+    >>> known, novel = rng.normal(0, 1, 1700), rng.normal(4, 1, 300)
+    >>> data = make_data(known[:1000], np.zeros(1000), np.concatenate([known[1000:], novel]))
+    >>> [round(share, 1) for share in fit(data).params.pi.tolist()]
+    [0.7, 0.3]
+
+    Reference: Liu, Liu, Tian, Li and Qin, "Semiparametric Learning from Open-Set Label Shift
+    Data", section 3.
+    """
+    check_data(data)
+    dtype = data.x_train.dtype
+    choice.check_method(method, data)
+    random_starts = checks.count(random_starts, "random_starts", 0)
+    if (key is None) != (random_starts == 0):
+        raise ValueError("key and random_starts go together; pass both, or neither.")
+    max_steps = choice.max_steps(data, method) if max_steps is None else max_steps
+    return fit_checked(
+        data,
+        checks.scalar(ridge, "ridge", 0, np.inf).astype(dtype),
+        None if init is None else _check_init(init, data),
+        None if known_pi is None else _check_known(known_pi, data.num_known + 1).astype(dtype),
+        key,
+        None if tol is None else checks.scalar(tol, "tol", 0, np.inf, strict=True).astype(dtype),
+        method=method,
+        random_starts=random_starts,
+        rounds=choice.rounds(data) if init is None else 0,
+        max_steps=checks.count(max_steps, "max_steps", 1),
+    )
+
+
+def check_fit(result: Any, data: Data) -> None:
+    """Raise unless `result` is one fit with the shapes of `data`."""
+    if not isinstance(result, Fit):
+        raise TypeError(f"Got a {type(result).__name__}; pass the result of osls_jax.fit.")
+    check_data(data)
+    if result.params.gamma.shape != (data.num_known, data.x_train.shape[1] + 1):
+        raise ValueError(
+            f"The fit's gamma has shape {result.params.gamma.shape}, which is not (K, q+1) for "
+            "this data; pass the data that was fitted, and for a batch use jax.vmap."
+        )
+    if data.x_train.dtype != result.params.pi.dtype:
+        raise ValueError("The fit and the data differ in dtype; pass the data that was fitted.")
+
+
+def held_shares(known: Array | None, design: Design) -> Float[Array, "K+1"]:
+    """`known_pi` as `Profile` takes it."""
+    return jnp.full_like(design.counts, jnp.nan) if known is None else known
+
+
+def on_boundary(pi: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether a share is 0, as nearly as a maximiser can tell."""
+    return pi < 1e-6 + 20 * epsilon(pi.dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("method", "random_starts", "rounds", "max_steps"))
+def fit_checked(
+    data: Data,
+    ridge: Array,
+    init: Params | None,
+    known: Array | None,
+    key: PRNGKeyArray | None,
+    tolerance: Array | None,
+    *,
+    method: str,
+    random_starts: int,
+    rounds: int,
+    max_steps: int,
+) -> Fit:
+    """`fit`, for arguments that have passed its checks."""
+    solver = choice.maximiser(data, method)
+    design, basis = make_design(data, ridge)
+    profile = Profile(design, held_shares(known, design))
+    init = None if init is None else basis.from_user(init)
+    fixed, init, tolerance = lax.stop_gradient((profile, init, tolerance))
+    free = known is None and method != "em"
+    problem = FreeShares(fixed.design, fixed.design.counts[:-1]) if free else fixed
+
+    def climb(start: Params, leader: Ascent) -> Ascent:
+        # A share that starts at 0 would stay there under EM, and leave it slowly otherwise.
+        start = start._replace(pi=hold(jnp.where(start.pi < 1e-6, 1e-3, start.pi), fixed.known))
+        if method == "em":
+            return em.maximise(fixed, start, max_steps, tolerance, solver)
+        z = problem.encode(Point.near(start, fixed.design))
+        return solver.maximise(problem, z, max_steps, tolerance, leader=leader)
+
+    plan = starts.plan(fixed.design, init, key, random_starts, rounds)
+    best, point, modes = search(problem, climb, plan, max_steps if method == "em" else 0)
+
+    moving = profile.decode(at_maximum(fixed.encode(point), profile, solver))
+    point = jax.tree.map(with_value, point, moving)
+    estimates = (
+        basis.to_user(point.to_params(design)),
+        point.log_el(design),
+        point.objective(design),
+    )
+    fault = first_status(
+        (data_status(data) != Status.CONVERGED, data_status(data)),
+        (~_valid(ridge, fixed.known, init), Status.INVALID_INPUT),
+        (~jnp.isfinite(estimates[2] + estimates[0].gamma.sum()), Status.NON_FINITE),
+    )
+    failed = fault != Status.CONVERGED
+    return Fit(
+        *select(failed, jax.tree.map(lambda _: jnp.nan, estimates), estimates),
+        status=jnp.where(failed, fault, _diagnose(best, point, fixed, ridge)),
+        steps=best.steps,
+        ridge=ridge,
+        known_pi=known,
+        trace=best.trace,
+        _modes=modes._replace(params=jax.vmap(lax.stop_gradient(basis).to_user)(modes.params)),
+        method=method,
+    )
+
+
+def _diagnose(best: Ascent, point: Point, profile: Profile, ridge: Array) -> Array:
+    zero, free = on_boundary(point.pi), jnp.isnan(profile.known)
+    # A novel class with no share is flat in its own coefficients, and that is no fault.
+    steep = jnp.abs(point.coefficients[:, 1:]).max() > jnp.where(zero[-1], 10, 0.1)
+    return first_status(
+        (best.flat & (ridge == 0) & steep, Status.SEPARATED),
+        (~best.converged, Status.STEP_LIMIT),
+        (jnp.any(zero & free), Status.BOUNDARY),
+        (best.flat & ~zero[-1], Status.SINGULAR),
+    )
+
+
+def _valid(ridge: Array, known: Array, init: Params | None) -> Array:
+    """The checks below, for arguments that were traced."""
+    total = jnp.nansum(known)
+    complete = jnp.isnan(known).any() | (total >= 1 - _SUM_TOLERANCE)
+    valid = (ridge >= 0) & ~jnp.any(known < 0) & (total <= 1 + _SUM_TOLERANCE) & complete
+    return valid if init is None else valid & ~jnp.any(init.pi < 0)
+
+
+def _check_init(init: Params, data: Data) -> Params:
+    checked = check_params(init, data)
+    gamma, pi = (checks.numeric(part, "init") for part in init)
+    checks.require(gamma, checks.finite(gamma), "init.gamma", "a start must be finite")
+    checks.require(pi, pi >= 0, "init.pi", "shares must lie in [0, 1]")
+    return checked
+
+
+def _check_known(value: Any, classes: int) -> checks.AnyArray:
+    if isinstance(value, Mapping):
+        for label in value:
+            if label not in range(classes):
+                raise ValueError(f"known_pi names class {label!r}; use 0..{classes - 1}.")
+        value = [value.get(k) for k in range(classes)]
+    if isinstance(value, list | tuple):
+        value = [np.nan if share is None else share for share in value]
+    known = checks.numeric(value, "known_pi")
+    if known.shape != (classes,):
+        raise ValueError(
+            f"known_pi has shape {known.shape}; give {classes} shares, for classes "
+            f"0..{classes - 1}, with NaN for the unknown ones."
+        )
+    checks.require(known, ~((known < 0) | (known > 1)), "known_pi", "shares must lie in [0, 1]")
+    if not checks.is_traced(known):
+        excess = np.nansum(known) - 1
+        if excess > _SUM_TOLERANCE or (excess < -_SUM_TOLERANCE and not np.isnan(known).any()):
+            raise ValueError(
+                f"known_pi sums to {1 + excess:g}; all the shares must sum to 1, and some of them "
+                "to no more."
+            )
+    return known
