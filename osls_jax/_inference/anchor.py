@@ -1,0 +1,60 @@
+"""A fit, put back into the solvers' coordinates so that inference can start from it."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from osls_jax._model.data import Data
+from osls_jax._model.design import Basis, make_design
+from osls_jax._model.numerics import with_value
+from osls_jax._model.params import Params
+from osls_jax._model.problems import Point, Profile
+from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers.ascent import at_maximum
+from osls_jax._solvers.fit import Fit, held_shares
+
+
+class Anchor(NamedTuple):
+    """The maximum that ratios and covariances are measured from.
+
+    Its derivatives come from the data alone, so they are right whether the fit was made inside
+    the differentiated function or outside it.
+
+    Attributes:
+        status: the fit's fault, if it has one or does not belong to the data.
+    """
+
+    profile: Profile
+    basis: Basis
+    point: Point
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+
+    @classmethod
+    def of(cls, fit: Fit, data: Data, solver: ModuleType) -> "Anchor":
+        design, basis = make_design(data, fit.ridge)
+        profile = Profile(design, held_shares(fit.known_pi, design))
+        z = lax.stop_gradient(profile.encode(locate(fit.params, profile, basis)))
+        point = profile.decode(at_maximum(z, profile, solver))
+        objective = point.objective(design)
+        foreign = ~(jnp.abs(objective - fit.objective) < 0.01 + 1000 * design.tolerance)
+        status = first_status((~succeeded(fit.status), fit.status), (foreign, Status.INVALID_INPUT))
+        return cls(profile, basis, point, with_value(fit.objective, objective), status)
+
+    @property
+    def unusable(self) -> Array:
+        """Whether there is no fit to speak of."""
+        return (self.status == Status.INVALID_INPUT) | (self.status == Status.NON_FINITE)
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        """How far below 0 the solvers' tolerances alone can put a likelihood ratio."""
+        return 1e-5 + 100 * self.profile.design.tolerance
+
+
+def locate(params: Params, profile: Profile, basis: Basis) -> Point:
+    """A maximum's parameters as a `Point`."""
+    return Point.of_fit(basis.from_user(params), profile.design)

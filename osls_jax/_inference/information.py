@@ -1,0 +1,171 @@
+"""The information matrix W_*, and the normal approximation that follows from it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag, cho_solve
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from osls_jax._inference.anchor import Anchor
+from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._model import likelihood
+from osls_jax._model.data import Data, pooled_features, pooled_weights
+from osls_jax._model.numerics import dot
+from osls_jax._model.params import Params, check_params, log_ratios
+from osls_jax._model.profile import log_el_of_ratios
+from osls_jax._model.status import Status, first_status
+from osls_jax._solvers import choice
+from osls_jax._solvers.ascent import flatness
+from osls_jax._solvers.fit import Fit, check_fit
+
+_MAX_TANGENT_ENTRIES = 2**23  # rows × classes × Hessian columns to hold at once
+_WIDE = "use osls_jax.intervals, which forms no matrix"
+
+
+class Wald(NamedTuple):
+    """The result of `wald_intervals`. Each `Params` has an entry for every γ and for π_0..π_K.
+
+    Attributes:
+        standard_error: NaN where the data does not determine the parameter.
+        lower: the estimates less z standard errors; shares are kept in [0, 1].
+        upper: the estimates plus z standard errors.
+        status: a `Status` code: `SINGULAR` if W_* is, `BOUNDARY` if an end was kept in [0, 1].
+    """
+
+    standard_error: Params
+    lower: Params
+    upper: Params
+    status: Int[Array, ""]
+
+
+def information(params: Params, data: Data) -> Float[Array, "p p"]:
+    """W_* = −∇²ℓ(θ) / N, by `jax.hessian` through the implicitly differentiated λ-solver.
+
+    It is in the user's units, has no penalty, and is NaN where θ is infeasible.
+
+    Args:
+        params: θ.
+        data: from `make_data`.
+
+    Returns:
+        A matrix in the order (γ_1, …, γ_K, π_1, …, π_K).
+    """
+    params = check_params(params, data)
+    choice.require_dense(data, "information", _WIDE)
+    return _information(params, data)
+
+
+def covariance(fit: Fit, data: Data) -> Float[Array, "p p"]:
+    """The covariance of θ̂: (N W_* + the penalty's Hessian)⁻¹, in the order of `information`.
+
+    Shares that were held fixed have variance 0. A singular W_* gives NaN: in the rows and columns
+    of constant or duplicated features if they are the only cause, and otherwise everywhere.
+    `wald_intervals` names the status.
+
+    Args:
+        fit: from `fit`.
+        data: the data that was fitted.
+    """
+    check_fit(fit, data)
+    choice.require_dense(data, "covariance", _WIDE)
+    return _covariance(fit, data)[1]
+
+
+def wald_intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Wald:
+    """Standard errors, and the intervals estimate ± z · standard error, for γ and π.
+
+    For shares prefer `intervals`, which follows the likelihood's shape.
+
+    Args:
+        fit: from `fit`.
+        data: the data that was fitted.
+        level: the confidence level.
+    """
+    check_fit(fit, data)
+    choice.require_dense(data, "wald_intervals", _WIDE)
+    return _wald(fit, data, check_level(level, data))
+
+
+@jax.jit
+def _information(params: Params, data: Data) -> Array:
+    return -_hessian(params, pooled_features(data), data) / pooled_weights(data).sum()
+
+
+def _hessian(params: Params, x: Float[Array, "N q"], data: Data) -> Array:
+    """∇²ℓ, where γ multiplies the features x."""
+
+    def log_el(theta: Array) -> Array:
+        gamma, pi = jnp.split(theta, [params.gamma.size])
+        return log_el_of_ratios(log_ratios(gamma.reshape(params.gamma.shape), x), pi, data)
+
+    theta = jnp.concatenate([params.gamma.ravel(), params.pi[1:]])
+    columns = _MAX_TANGENT_ENTRIES // (len(x) * len(params.pi))
+    if columns >= len(theta):
+        hessian = jax.hessian(log_el)(theta)
+    else:
+        hessian = _by_columns(jax.grad(log_el), theta, max(columns, 1))
+    return jnp.where(jnp.isfinite(log_el(theta)), (hessian + hessian.T) / 2, jnp.nan)
+
+
+def _by_columns(function: Callable[[Array], Array], x: Array, columns: int) -> Array:
+    _, linear = jax.linearize(function, x)
+    return lax.map(linear, jnp.eye(len(x), dtype=x.dtype), batch_size=columns)
+
+
+@jax.jit
+def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
+    """θ̂, its covariance and a status. The inverse is taken in whitened coordinates."""
+    anchor = Anchor.of(fit, data, choice.maximiser(data, fit.method))
+    design, basis, num_known = anchor.profile.design, anchor.basis, data.num_known
+    params = anchor.point.to_params(design)
+    identity = jnp.eye(params.gamma.size, dtype=params.pi.dtype)
+    penalty = jnp.pad(likelihood.penalty_hessian(params.gamma, design), (0, num_known))
+    curvature = penalty - _hessian(params, design.features[1:].T, data)
+
+    # The shares can move only among the free ones, and keep their sum.
+    free = jnp.isnan(anchor.profile.known).astype(identity.dtype)
+    moves = jnp.diag(free) - jnp.outer(free, free) / jnp.maximum(free.sum(), 1)
+    lift = block_diag(identity, moves[1:])
+    barred = block_diag(0 * identity, jnp.diag(jnp.ones_like(free)) - moves)
+    curvature = dot(lift.T, dot(curvature, lift)) + design.size * barred
+    lowered = curvature - flatness(design) * jnp.eye(len(curvature), dtype=identity.dtype)
+    singular = jnp.isnan(jnp.linalg.cholesky(lax.stop_gradient(lowered))).any()
+
+    kept = basis._replace(whitening=jnp.where(basis.redundant[None], 0, basis.whitening))
+    rows = kept.to_user(Params(identity[: len(design.ridge), : len(design.ridge)], free)).gamma
+    lift = dot(block_diag(*[rows.T] * num_known, jnp.eye(num_known, dtype=rows.dtype)), lift)
+    matrix = dot(lift, cho_solve((jnp.linalg.cholesky(curvature), True), lift.T))
+
+    undetermined = (jnp.abs(basis.whitening - kept.whitening) > 1e-3).any(1)
+    undetermined = jnp.pad(jnp.tile(jnp.pad(undetermined, (1, 0)), num_known), (0, num_known))
+    undetermined = undetermined | singular | anchor.unusable
+    matrix = jnp.where(undetermined[:, None] | undetermined[None], jnp.nan, (matrix + matrix.T) / 2)
+    status = first_status(
+        (anchor.status != Status.CONVERGED, anchor.status),
+        (undetermined.any(), Status.SINGULAR),
+        (True, fit.status),
+    )
+    return basis.to_user(params), matrix, status
+
+
+@jax.jit
+def _wald(fit: Fit, data: Data, level: Array) -> Wald:
+    estimate, matrix, status = _covariance(fit, data)
+    size, z = estimate.gamma.size, normal_quantile(level)
+    variances = jnp.insert(jnp.diag(matrix), size, matrix[size:, size:].sum())  # π_0 = 1 − Σ π_k
+    positive = variances > 0
+    errors = jnp.where(positive, jnp.sqrt(jnp.where(positive, variances, 1)), 0 * variances)
+    error = Params(errors[:size].reshape(estimate.gamma.shape), jnp.abs(errors[size:]))
+    lower = jax.tree.map(lambda centre, e: centre - z * e, estimate, error)
+    upper = jax.tree.map(lambda centre, e: centre + z * e, estimate, error)
+    status = first_status(
+        (jnp.isnan(z), Status.INVALID_INPUT),
+        (status != Status.CONVERGED, status),
+        (jnp.any((lower.pi < 0) | (upper.pi > 1)), Status.BOUNDARY),
+    )
+    lower, upper = (end._replace(pi=jnp.clip(end.pi, 0, 1)) for end in (lower, upper))
+    return Wald(error, lower, upper, status)

@@ -1,0 +1,148 @@
+"""Likelihood-ratio confidence intervals for the shares."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from osls_jax._inference.anchor import Anchor, locate
+from osls_jax._inference.crossing import Crossing, Line, find_crossing
+from osls_jax._model import checks
+from osls_jax._model.data import Data
+from osls_jax._model.implicit import LinearMap, implicit_root
+from osls_jax._model.numerics import select, take
+from osls_jax._model.problems import Point
+from osls_jax._model.status import Status, first_status
+from osls_jax._solvers import choice
+from osls_jax._solvers.ascent import at_maximum
+from osls_jax._solvers.fit import Fit, check_fit
+
+
+class Intervals(NamedTuple):
+    """The result of `intervals`, with an entry for each class 0..K.
+
+    Attributes:
+        lower: the lower ends.
+        upper: the upper ends.
+        status: `Status` codes. `BOUNDARY` says that an end is 0 or 1. After `NOT_MAXIMUM` the
+            ends are measured from a lesser mode. They are NaN only if the fit is.
+    """
+
+    lower: Float[Array, "K+1"]
+    upper: Float[Array, "K+1"]
+    status: Int[Array, "K+1"]
+
+
+def intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Intervals:
+    """{π_k : R_{N,k}(π_k) ≤ χ²_{1,level}} for every class, π_0 included.
+
+    If the fit met other modes whose ratio is within the bound, each interval spans them too.
+    The ends are differentiable in the features, weights, ridge and level.
+
+    The theory assumes that a novel class exists. Where none does, its interval will usually
+    exclude 0 all the same: ask `novelty_test` first.
+
+    Args:
+        fit: from `fit`.
+        data: the data that was fitted.
+        level: the confidence level.
+    """
+    check_fit(fit, data)
+    return _intervals(fit, data, check_level(level, data))
+
+
+def check_level(level: ArrayLike, data: Data) -> checks.AnyArray:
+    """A confidence level, in the data's dtype."""
+    return checks.scalar(level, "level", 0, 1, strict=True).astype(data.x_train.dtype)
+
+
+def normal_quantile(level: Array) -> Array:
+    """The z for which ±z holds this much of a normal distribution; NaN outside (0, 1)."""
+    return jnp.where((level > 0) & (level < 1), -ndtri((1 - level) / 2), jnp.nan)
+
+
+@jax.jit
+def _intervals(fit: Fit, data: Data, level: Array) -> Intervals:
+    solver = choice.maximiser(data, fit.method)
+    anchor, bound = Anchor.of(fit, data, solver), normal_quantile(level)
+    classes = jnp.arange(data.num_known + 1)
+    ends = _widest(*lax.stop_gradient((fit, anchor, bound)), solver)
+
+    def differentiable(k: Array, end: Crossing) -> Array:
+        line = Line(anchor.profile, k)
+        args = (line, end.z, anchor.objective - bound**2 / 2, end.status == Status.BOUNDARY)
+        return line.share(implicit_root(*_crossing_rule(solver), end.angle, args))
+
+    values = lax.map(lambda pair: differentiable(*pair), (jnp.tile(classes, 2), ends))
+    values, statuses = values.reshape(2, -1), ends.status.reshape(2, -1)
+    free = jnp.isnan(anchor.profile.known)
+    settled = ~free | (free.sum() == 1)
+    unusable = anchor.unusable | jnp.isnan(bound)
+    values = jnp.where(unusable, jnp.nan, jnp.where(settled[None], anchor.point.pi[None], values))
+    status = first_status(
+        (anchor.unusable, anchor.status),
+        (unusable, Status.INVALID_INPUT),
+        # A better maximum shifts every ratio, whichever search met it.
+        (jnp.any(ends.lowest < -anchor.noise), Status.NOT_MAXIMUM),
+        (anchor.status != Status.CONVERGED, anchor.status),
+        (~settled, statuses.max(0)),
+    )
+    return Intervals(values[0], values[1], status)
+
+
+def _widest(fit: Fit, anchor: Anchor, bound: Array, solver: ModuleType) -> Crossing:
+    """The outermost crossings, lower ends first, about every mode that lies within the bound."""
+    deficit, classes = fit._modes.deficit, len(fit.params.pi)
+    repeated = jnp.tril(jnp.abs(deficit[:, None] - deficit[None]) < 1e-3, -1).any(1)
+    rival = ~repeated & (deficit > 0) & (2 * deficit < bound**2)
+    sides = jnp.repeat(jnp.array([-1, 1], bound.dtype), classes)
+
+    def around(point: Point) -> Crossing:
+        inverse = solver.inverse_curvature(anchor.profile.encode(point), anchor.profile)
+
+        def both(k: Array) -> Crossing:
+            line = Line(anchor.profile, k)
+            first = line.tangent(point, inverse)
+            search = functools.partial(find_crossing, line, first, anchor.objective, bound, solver)
+            return lax.map(search, sides[::classes])
+
+        found = lax.map(both, jnp.arange(classes))
+        return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), found)
+
+    def widen(index: Array, widest: Crossing) -> Crossing:
+        which = jnp.argmax(jnp.cumsum(rival) == index)
+        params = select(index == 0, fit.params, take(fit._modes.params, which))
+        found = around(locate(params, anchor.profile, anchor.basis))
+        further = (index == 0) | (sides * (found.angle - widest.angle) > 0)
+        lowest = jnp.minimum(found.lowest, widest.lowest)
+        return jax.vmap(select)(further, found, widest)._replace(lowest=lowest)
+
+    zeros, z = jnp.zeros_like(sides), anchor.profile.encode(anchor.point)
+    blank = Crossing(zeros, jnp.tile(z, (len(sides), 1)), zeros, zeros.astype(jnp.int32))
+    return lax.fori_loop(0, jnp.where(anchor.unusable, 0, 1 + rival.sum()), widen, blank)
+
+
+@functools.cache
+def _crossing_rule(solver: ModuleType) -> tuple[Callable[..., Array], Callable[..., LinearMap]]:
+    """The equation that an end solves, and the inverse of its slope, for `implicit_root`."""
+
+    def residual(angle: Array, args: tuple[Line, Array, Array, Array]) -> Array:
+        line, z, target, on_edge = args
+        problem = line.problem(jnp.where(on_edge, jnp.pi / 4, angle))
+        fixed, z = lax.stop_gradient((problem, z))
+        z = solver.maximise(fixed, z, jnp.where(on_edge, 0, solver.MAX_STEPS), warm=True).z
+        # An end on the edge stays there.
+        return jnp.where(on_edge, angle, problem.value(at_maximum(z, problem, solver)) - target)
+
+    def inverse(angle: Array, args: tuple[Line, Array, Array, Array]) -> LinearMap:
+        slope = jax.jvp(lambda a: residual(a, args), (angle,), (jnp.ones_like(angle),))[1]
+        return lambda b: -b / jnp.where(slope == 0, 1, slope)
+
+    return residual, inverse

@@ -1,0 +1,128 @@
+"""The empirical likelihood ratio (ELR) of one share."""
+
+import functools
+from typing import Any, Literal, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from osls_jax._inference.anchor import Anchor
+from osls_jax._model import checks
+from osls_jax._model.data import Data
+from osls_jax._model.numerics import with_value
+from osls_jax._model.params import Params
+from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers import choice, newton
+from osls_jax._solvers.fit import Fit, Method, check_fit, fit_checked
+
+
+class Ratio(NamedTuple):
+    """The result of `elr(..., full_output=True)`.
+
+    Attributes:
+        value: R_{N,k}.
+        status: a `Status` code.
+        params: the constrained fit. After `NOT_MAXIMUM`, pass it to `fit` as `init`.
+    """
+
+    value: Float[Array, "..."]
+    status: Int[Array, "..."]
+    params: Params
+
+
+@overload
+def elr(
+    fit: Fit,
+    data: Data,
+    k: ArrayLike,
+    value: Any,
+    *,
+    method: Method | None = None,
+    full_output: Literal[False] = False,
+) -> Array: ...
+@overload
+def elr(
+    fit: Fit,
+    data: Data,
+    k: ArrayLike,
+    value: Any,
+    *,
+    method: Method | None = None,
+    full_output: Literal[True],
+) -> Ratio: ...
+def elr(
+    fit: Fit,
+    data: Data,
+    k: ArrayLike,
+    value: Any,
+    *,
+    method: Method | None = None,
+    full_output: bool = False,
+) -> Array | Ratio:
+    """R_{N,k}(value) = 2 {ℓ(θ̂) − max ℓ(θ) with π_k = value}, with the fit's penalty in both.
+
+    At the true share it is asymptotically χ² with one degree of freedom (Theorem 1). The
+    constrained fit starts from θ̂ and, unless the problem is wide, from the default starts too.
+
+    Args:
+        fit: from `fit`.
+        data: the data that was fitted.
+        k: a class in 0..K.
+        value: a share in [0, 1], or a vector of them for a curve.
+        method: the constrained solver. "em" is the paper's, and a slow cross-check.
+        full_output: return `.value`, `.status` and `.params` in place of the ratio alone.
+
+    Returns:
+        The ratio, which is never negative. It is NaN if a constrained fit beats `fit` (status
+        `NOT_MAXIMUM`) or either fit failed, and inf if the fit's known shares rule `value` out.
+    """
+    check_fit(fit, data)
+    method = method or ("auto" if fit.method == "em" else fit.method)  # type: ignore[assignment]
+    choice.check_method(str(method), data)
+    k, value = checks.scalar(k, "k", 0, data.num_known), checks.numeric(value, "value")
+    checks.require(k, k == k // 1, "k", "give the number of a class")
+    checks.require(value, (value >= 0) & (value <= 1), "value", "shares must lie in [0, 1]")
+    ratio = _elr(fit, data, k, value.astype(data.x_train.dtype), method=method)
+    return ratio if full_output else ratio.value
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio:
+    anchor = Anchor.of(fit, data, choice.maximiser(data, method))
+    known = anchor.profile.known
+    chosen = jnp.arange(len(known)).astype(k.dtype) == k
+
+    def at(value: Array) -> Ratio:
+        held = fit_checked(
+            data,
+            fit.ridge,
+            fit.params,
+            jnp.where(chosen, value, known),
+            None,
+            None,
+            method=method,
+            random_starts=0,
+            rounds=2 if choice.maximiser(data) is newton else 0,
+            max_steps=choice.max_steps(data, method),
+        )
+        ratio = 2 * (anchor.objective - held.objective)
+        contradicted = jnp.any(chosen & (jnp.abs(known - value) > 1e-6))
+        status = first_status(
+            (anchor.unusable, anchor.status),
+            (~chosen.any() | ~((value >= 0) & (value <= 1)), Status.INVALID_INPUT),
+            (contradicted | (held.status == Status.INVALID_INPUT), Status.INFEASIBLE),
+            (ratio < -anchor.noise, Status.NOT_MAXIMUM),
+            (anchor.status != Status.CONVERGED, anchor.status),
+            (True, held.status),
+        )
+        # A flat maximum leaves the coefficients in doubt, but not the likelihood.
+        usable = succeeded(status) | (status == Status.SEPARATED) | (status == Status.SINGULAR)
+        failure = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.nan)
+        ratio = jnp.where(usable, with_value(jnp.maximum(ratio, 0), ratio), failure)
+        return Ratio(ratio, status, held.params)
+
+    flat = lax.map(at, values.ravel())
+    return jax.tree.map(lambda leaf: leaf.reshape(values.shape + leaf.shape[1:]), flat)
