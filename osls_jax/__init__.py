@@ -10,3 +10,5 @@ from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.information import covariance, information, wald_intervals
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.ratio import elr
+
+__version__ = "0.1.0"

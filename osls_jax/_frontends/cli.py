@@ -1,0 +1,42 @@
+"""The `osls` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from osls_jax import __version__
+from osls_jax._frontends import study_command
+from osls_jax._support.text import printable
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A fault in the input is one line on standard error, and exit code 2."""
+    parser = argparse.ArgumentParser(
+        prog="osls", description="Class shares under open-set label shift.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"osls_jax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in (("study", study_command),):
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    # LAPACK's own threads only get in the way on matrices this small.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # labels that the terminal cannot encode
+    try:
+        arguments.run(arguments)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError) as error:
+        print(f"osls: error: {printable(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("osls: interrupted", file=sys.stderr)
+        return 130
+    return 0

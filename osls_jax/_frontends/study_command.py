@@ -1,0 +1,172 @@
+"""`osls study`: the paper's Monte Carlo study."""
+
+import argparse
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from osls_jax import simulation
+from osls_jax._support import files
+from osls_jax.simulation._study import columns_of
+
+HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and accuracy."
+_METHODS = ("mele", "pulse", "pulse-linear", "mul-pu", "closed-set", "robust")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags."""
+    add = parser.add_argument_group("design").add_argument
+    add("--replicates", type=int, default=1000, help="of each scenario (default: 1000)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+    add(
+        "--first-share",
+        type=_fraction,
+        nargs="+",
+        default=[1 / 3, 1 / 2],
+        metavar="SHARE",
+        help="n_0/n, one scenario for each (default: 1/3 1/2)",
+    )
+    add("--novel-share", type=_fraction, default=0.4, metavar="SHARE", help="pi_3 (default: 0.4)")
+    add("--n", type=int, default=1200, help="labelled rows (default: 1200)")
+    add("--m", type=int, default=1200, help="unlabelled rows (default: 1200)")
+
+    add = parser.add_argument_group("estimators").add_argument
+    add(
+        "--methods",
+        nargs="+",
+        choices=_METHODS,
+        default=["mele"],
+        metavar="NAME",
+        help=f"any of {', '.join(_METHODS)} (default: mele); mul-pu is given the true shares",
+    )
+    add("--ridge", type=float, default=0.01, help="0 is the paper's exact MELE (default: 0.01)")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--no-coverage", action="store_true", help="skip the MELE's intervals")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--lengths", action="store_true", help="show the intervals' mean lengths")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("--output", type=Path, metavar="FILE", help="write every replicate to a .csv or .json")
+    add("--checkpoint", type=Path, metavar="FOLDER", help="save progress there, and resume from it")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    add = parser.add_argument_group("hardware").add_argument
+    add("--devices", type=int, help="on each host (default: every core, GPU or TPU core)")
+    add("--batch-size", type=int, help="replicates in one vmap (default: 1 on a CPU, else 256)")
+    add("--float32", action="store_true", help="compute in float32, as a TPU must")
+    add("--distributed", action="store_true", help="join the hosts of a Slurm, MPI or TPU job")
+    add("--coordinator", metavar="HOST:PORT", help="or join by hand: process 0 listens there")
+    add("--num-processes", type=int, help="with --coordinator")
+    add("--process-id", type=int, help="with --coordinator")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Run the study and report it."""
+    if arguments.output is not None:
+        if arguments.output.suffix.lower() not in (".csv", ".json"):
+            raise ValueError(f"--output is {arguments.output}; end its name in .csv or .json.")
+        files.check_writable(arguments.output)
+    devices = _start_jax(arguments)
+    studies = simulation.run_grid(
+        functools.partial(
+            simulation.paper_scenario,
+            novel_share=arguments.novel_share,
+            n=arguments.n,
+            m=arguments.m,
+        ),
+        {"first_share": arguments.first_share},
+        _estimators(arguments),
+        arguments.replicates,
+        seed=arguments.seed,
+        batch_size=arguments.batch_size,
+        devices=devices,
+        checkpoint=arguments.checkpoint,
+        progress=not arguments.quiet,
+    )
+    if jax.process_index() == 0:
+        _report({share: study for (share,), study in studies.items()}, arguments)
+
+
+def _fraction(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number like 0.5 or 1/3") from None
+
+
+def _start_jax(arguments: argparse.Namespace) -> list[Any]:
+    """Configure JAX, which must happen before its first operation, and choose the devices."""
+    by_hand = (arguments.coordinator, arguments.num_processes, arguments.process_id)
+    if by_hand.count(None) in (1, 2):
+        raise ValueError("--coordinator, --num-processes and --process-id go together; give all.")
+    if arguments.devices is not None and arguments.devices < 1:
+        raise ValueError(f"--devices is {arguments.devices}; give 1 or more.")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    # Each device has a core to itself, so XLA should not spread one replicate over more.
+    os.environ.setdefault("PJRT_NPROC", "1")
+    with contextlib.suppress(RuntimeError):  # JAX is already running in a caller's process
+        jax.config.update("jax_num_cpu_devices", arguments.devices or cores or 1)
+    if arguments.coordinator is not None:
+        jax.distributed.initialize(
+            *by_hand,
+            coordinator_bind_address=arguments.coordinator,
+            cluster_detection_method="deactivate",
+        )
+    elif arguments.distributed:
+        jax.distributed.initialize()
+    hosts = range(jax.process_count())
+    return [device for host in hosts for device in jax.local_devices(host)[: arguments.devices]]
+
+
+def _estimators(arguments: argparse.Namespace) -> dict[str, Callable[..., Any]]:
+    ridge, level, novel = arguments.ridge, arguments.level, arguments.novel_share
+    every: dict[str, Callable[..., Any]] = {
+        "mele": simulation.mele(ridge, None if arguments.no_coverage else level),
+    }
+    return {name: every[name] for name in arguments.methods}
+
+
+def _report(studies: Mapping[float, simulation.Study], arguments: argparse.Namespace) -> None:
+    summaries = {share: study.summary() for share, study in studies.items()}
+    if arguments.json:
+        print(files.to_json([_describe(share, summary) for share, summary in summaries.items()]))
+    else:
+        for share, summary in summaries.items():
+            print(f"\nn_0/n = {Fraction(share).limit_denominator(1000)}")
+            print(summary.table(arguments.lengths))
+    if arguments.output is None:
+        return
+    if arguments.output.suffix.lower() == ".json":
+        scenarios = [{"first_share": share, "results": s.results} for share, s in studies.items()]
+        files.write_json(arguments.output, {"seed": arguments.seed, "scenarios": scenarios})
+    else:
+        tables = {share: columns_of(study) for share, study in studies.items()}
+        rows = (
+            (share, *row)
+            for share, columns in tables.items()
+            for row in zip(*(column.tolist() for column in columns.values()), strict=True)
+        )
+        files.write_csv(arguments.output, ["first_share", *next(iter(tables.values()))], rows)
+
+
+def _describe(first_share: float, summary: simulation.Summary) -> dict[str, Any]:
+    return {
+        "first_share": first_share,
+        "replicates": summary.replicates,
+        "truth": summary.truth,
+        "estimators": {
+            estimator: {
+                "failed": summary.failed[estimator],
+                "statuses": summary.statuses[estimator],
+                "measures": {name: measure._asdict() for name, measure in measures.items()},
+            }
+            for estimator, measures in summary.measures.items()
+        },
+    }

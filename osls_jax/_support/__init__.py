@@ -1,0 +1,1 @@
+"""Plumbing with no statistics in it: files, text and optional packages."""

@@ -1,0 +1,79 @@
+"""Writing files so that nothing is lost, and nothing in them is run."""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that replaces `path` whole when the block ends, or not at all."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now, and not after the work is done, if `path` cannot be written."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{path} is not a regular file; give the name of a file to write.")
+    if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise ValueError(f"{path} cannot be written; create its folder, or choose another.")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write UTF-8 CSV in which text stays text when a spreadsheet opens it."""
+    with atomic(path) as stream:
+        text = io.TextIOWrapper(stream, encoding="utf-8", newline="")
+        writer = csv.writer(text)
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+        text.detach()
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON: arrays become lists, and NaN and inf become null."""
+    return json.dumps(_plain(value), indent=2, allow_nan=False)
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    """Write `to_json(value)`."""
+    with atomic(path) as stream:
+        stream.write(to_json(value).encode() + b"\n")
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe before text that a spreadsheet would take for a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        number = cell[0] in "+-" and cell[1:].replace(".", "", 1).isdecimal()
+        return cell if number else "'" + cell
+    return cell
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,30 @@
+"""Tables for people, in which users' text stays text."""
+
+from collections.abc import Iterable, Sequence
+
+from rich.cells import cell_len
+
+
+def printable(value: object) -> str:
+    """Text on one line, with control characters spelt out so that a terminal only shows them."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> str:
+    """A table in Markdown, aligned so that it reads well as plain text too.
+
+    Args:
+        labels: how many leading columns are aligned left; the rest hold numbers.
+    """
+    cells = [[printable(cell).replace("|", r"\|") for cell in row] for row in (header, *rows)]
+    widths = [max(3, *map(cell_len, column)) for column in zip(*cells, strict=True)]
+    rule = [
+        "-" * width if i < labels else "-" * (width - 1) + ":" for i, width in enumerate(widths)
+    ]
+
+    def line(row: Sequence[str]) -> str:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        padded = [row[i] + gap if i < labels else gap + row[i] for i, gap in enumerate(gaps)]
+        return "| " + " | ".join(padded) + " |"
+
+    return "\n".join(map(line, [cells[0], rule, *cells[1:]]))

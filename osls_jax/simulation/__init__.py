@@ -1,0 +1,24 @@
+"""Monte Carlo studies: any scenario, any estimators, over all devices, with checkpoints."""
+
+from osls_jax.simulation._estimators import mele
+from osls_jax.simulation._runner import run, run_grid
+from osls_jax.simulation._scenarios import (
+    Truth,
+    gaussian_scenario,
+    paper_scenario,
+    resampled_scenario,
+)
+from osls_jax.simulation._study import Study
+from osls_jax.simulation._summary import Summary
+
+__all__ = [
+    "Study",
+    "Summary",
+    "Truth",
+    "gaussian_scenario",
+    "mele",
+    "paper_scenario",
+    "resampled_scenario",
+    "run",
+    "run_grid",
+]

@@ -1,0 +1,124 @@
+"""Checkpoints: when to write one, and whether one belongs to the run at hand."""
+
+import hashlib
+import importlib.metadata
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from osls_jax._support import files
+from osls_jax.simulation._replicate import Task, replicate
+from osls_jax.simulation._study import Results, Study, read, write
+
+_INTERVAL = 1.0  # seconds between writes, or more where writing would take over 5% of the time
+
+
+class Checkpoint:
+    """One run's file. Among several hosts only the first touches it."""
+
+    def __init__(self, path: Path, task: Task, estimators: tuple[str, ...]) -> None:
+        self.path, self.estimators, self.seed = path, estimators, int(task.seed)
+        lowered = jax.jit(replicate).lower(task, np.int32(0))
+        self.shapes: dict[str, Any] = lowered.out_info
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(task)]
+        self.origin = {
+            "parameters": _digest(*(leaf.astype(np.float64).tobytes() for leaf in leaves)),
+            # The program holds whatever the user's functions close over, which nothing else shows.
+            "program": _digest(lowered.as_text().encode()),
+            "environment": _environment(),
+        }
+        self.next_write = 0.0
+
+    def resume(self, first_batch: Callable[[], Results]) -> list[Results]:
+        """The stored results, in a list that is empty if there is no file yet.
+
+        Args:
+            first_batch: computes the first replicates. After an upgrade, or on other hardware,
+                programs cannot be compared, so their results are compared instead.
+        """
+        stored: Results = {}
+        refusal, moved = None, False
+        if jax.process_index() == 0:
+            try:
+                stored, moved = self._read()
+            except (ValueError, OSError) as error:
+                refusal = error
+        done = len(next(iter(stored.values()), ()))
+        failed, done, moved = _from_first_host(np.array([refusal is not None, done, moved]))
+        if failed:
+            raise refusal or ValueError(f"Process 0 refused {self.path}; see its error.")
+        if not done:
+            return []
+        blank = {name: np.zeros((done, *s.shape), s.dtype) for name, s in self.shapes.items()}
+        stored = _from_first_host(stored or blank)
+        if moved and not _agree(stored, first_batch()):
+            raise self._mismatch("other settings, or by a version whose results differ")
+        return [stored]
+
+    def due(self) -> bool:
+        """Whether it is time to write again."""
+        return time.monotonic() >= self.next_write
+
+    def save(self, results: Results) -> None:
+        """Replace the file atomically."""
+        began = time.monotonic()
+        if jax.process_index() == 0:
+            write(self.path, Study(results, self.estimators, self.seed), self.origin)
+        self.next_write = began + max(_INTERVAL, 20 * (time.monotonic() - began))
+
+    def _read(self) -> tuple[Results, bool]:
+        files.check_writable(self.path)
+        if not self.path.exists():
+            return {}, False
+        study, origin = read(self.path)
+        if origin is None:
+            raise self._mismatch("Study.save, not as a checkpoint")
+        if study.seed != self.seed:
+            raise self._mismatch(f"seed {study.seed}, not {self.seed}")
+        layout = {name: (rows.shape[1:], rows.dtype) for name, rows in study.results.items()}
+        if layout != {name: (s.shape, s.dtype) for name, s in self.shapes.items()}:
+            raise self._mismatch("other settings: the results' names, shapes or dtypes differ")
+        moved = origin["environment"] != self.origin["environment"]
+        if not moved and origin != self.origin:
+            raise self._mismatch("other settings of the scenario or the estimators")
+        return study.results, moved
+
+    def _mismatch(self, cause: str) -> ValueError:
+        return ValueError(
+            f"{self.path} was written with {cause}. It was left as it is; restore those settings "
+            "to resume it, or give another path."
+        )
+
+
+def _agree(stored: Results, fresh: Results) -> bool:
+    """Whether two runs' shared replicates agree to rounding, which step counts need not."""
+    for name, rows in fresh.items():
+        count = min(len(rows), len(stored[name]))
+        slack = float(np.finfo(rows.dtype).eps) ** 0.45 if rows.dtype.kind == "f" else 0
+        same = np.allclose(rows[:count], stored[name][:count], slack, slack, equal_nan=True)
+        if not same and not name.endswith(".steps"):
+            return False
+    return True
+
+
+def _from_first_host(tree: Any) -> Any:
+    return multihost_utils.broadcast_one_to_all(tree) if jax.process_count() > 1 else tree
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
+
+
+def _environment() -> dict[str, str]:
+    """What can change a program's text without changing its meaning."""
+    source = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return {
+        "osls_jax": _digest(*(path.read_bytes() for path in source)),
+        "backend": jax.default_backend(),
+        **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
+    }

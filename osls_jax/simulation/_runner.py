@@ -1,0 +1,177 @@
+"""Run a study: keep the devices busy, gather the results, and keep the checkpoint current."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TextColumn
+
+from osls_jax._model import checks
+from osls_jax._support.files import PathLike
+from osls_jax._support.text import printable
+from osls_jax.simulation._checkpoint import Checkpoint
+from osls_jax.simulation._replicate import AXIS, Estimator, Task, batch
+from osls_jax.simulation._scenarios import Scenario
+from osls_jax.simulation._study import Results, Study
+
+# A CPU is fastest on one replicate at a time: a wide batch leaves the cache, and waits for its
+# slowest member. An accelerator needs width to be busy at all.
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
+_PER_CALL = 8  # replicates for each device in a call, at least, to hide the cost of dispatch
+_IN_FLIGHT = 3  # calls queued at once, so that no device waits for another or for the host
+
+
+def run(
+    scenario: Scenario,
+    estimators: Estimator | Mapping[str, Estimator],
+    replicates: int,
+    *,
+    seed: int = 0,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | str = False,
+) -> Study:
+    """Run estimators on replicates of a scenario.
+
+    Replicate r depends only on (seed, r). The batch size, the devices, the other estimators and
+    any interruption change nothing beyond rounding.
+
+    Args:
+        scenario: a pure function from a key to `(data, truth)`; see `Truth`.
+        estimators: a pure function from data to any pytree, or several by name. One that has a
+            required argument `key` gets a random key of its own.
+        replicates: how many.
+        seed: an integer below 2³².
+        batch_size: replicates in one `vmap` on each device: by default 1 on a CPU, else 256.
+        devices: by default all of them, on every host that `jax.distributed` has joined.
+        checkpoint: a file that is kept current, and resumed from if it exists.
+        progress: show a bar on standard error, with this label if it is text.
+
+    >>> study = run(paper_scenario(n=300, m=300), mele(level=None), replicates=4)  # doctest: +SKIP
+    >>> study.results["estimate.pi"].shape  # doctest: +SKIP
+    (4, 4)
+    """
+    replicates = checks.count(replicates, "replicates", 1)
+    if checks.count(seed, "seed", 0) >= 2**32:
+        raise ValueError(f"seed is {seed}; give an integer below 2**32.")
+    task = Task.of(scenario, estimators, seed)
+    names = tuple(task.estimators)
+    batches = _Batches(task, jax.devices() if devices is None else devices, batch_size, replicates)
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), task, names)
+    parts = [] if store is None else store.resume(lambda: next(batches.between(0, replicates)))
+    done = sum(len(next(iter(part.values()))) for part in parts)
+
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        *Progress.get_default_columns()[1:],
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        disable=not progress or jax.process_index() != 0,
+        refresh_per_second=4,
+    )
+    with bar:
+        label = printable(progress) if isinstance(progress, str) else "replicates"
+        line = bar.add_task(label, total=replicates, completed=min(done, replicates))
+        try:
+            for part in batches.between(done, replicates):
+                parts.append(part)
+                bar.advance(line, len(next(iter(part.values()))))
+                if store is not None and store.due():
+                    store.save(_joined(parts))
+        finally:  # an interrupted run keeps what it finished
+            if store is not None and done < replicates and parts:
+                store.save(_joined(parts))
+    return Study({name: rows[:replicates] for name, rows in _joined(parts).items()}, names, seed)
+
+
+def run_grid(
+    make_scenario: Callable[..., Scenario],
+    grid: Mapping[str, Sequence[Any]],
+    estimators: Estimator | Mapping[str, Estimator],
+    replicates: int,
+    *,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> dict[tuple[Any, ...], Study]:
+    """`run` at every combination of a scenario's parameters, with common random numbers.
+
+    Scenarios that are pytrees of one shape share one compilation. The built-in ones are, and so
+    is `jax.tree_util.Partial(function, parameter=value)`.
+
+    Args:
+        make_scenario: takes the parameters by keyword, like `paper_scenario`.
+        grid: the values of each parameter; they must be hashable, so use tuples for vectors.
+        estimators: as in `run`.
+        replicates: how many at each point.
+        checkpoint: a folder, for a file at each point.
+        progress: show a bar for each point.
+        **options: `seed`, `batch_size` and `devices`, as in `run`.
+
+    Returns:
+        The studies, by the tuple of their parameters' values in the order of `grid`.
+    """
+    points = list(dict.fromkeys(itertools.product(*grid.values())))
+    settings = [dict(zip(grid, point, strict=True)) for point in points]
+    scenarios = [make_scenario(**setting) for setting in settings]  # fail before any is run
+    if checkpoint is not None:
+        Path(checkpoint).mkdir(parents=True, exist_ok=True)
+    studies = {}
+    for number, (point, setting) in enumerate(zip(points, settings, strict=True)):
+        label = ", ".join(
+            f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in setting.items()
+        )
+        studies[point] = run(
+            scenarios[number],
+            estimators,
+            replicates,
+            checkpoint=None if checkpoint is None else Path(checkpoint, f"point-{number}.npz"),
+            progress=progress and label,
+            **options,
+        )
+    return studies
+
+
+class _Batches:
+    """A task laid out on devices."""
+
+    def __init__(
+        self, task: Task, devices: Sequence[Any], width: int | None, replicates: int
+    ) -> None:
+        if not len(devices):
+            raise ValueError("devices is empty; give some of jax.devices(), or None for all.")
+        each = -(-replicates // len(devices))
+        if width is None:
+            width = _CPU_WIDTH if devices[0].platform == "cpu" else _ACCELERATOR_WIDTH
+        width = min(checks.count(width, "batch_size", 1), each)
+        depth = -(-min(_PER_CALL, each) // width)
+        mesh = Mesh(np.array(devices), (AXIS,))
+        placed = jax.device_put(jax.device_get(task), NamedSharding(mesh, PartitionSpec()))
+        self.size = len(devices) * width * depth
+        self.call = functools.partial(batch, placed, mesh=mesh, width=width, depth=depth)
+
+    def between(self, start: int, stop: int) -> Iterator[Results]:
+        """The results of replicates start..stop-1, in order, a call at a time."""
+        firsts = range(start, stop, self.size)
+        calls = (self.call(np.int32(first)) for first in firsts)
+        queue = collections.deque(itertools.islice(calls, _IN_FLIGHT))
+        for first in firsts:
+            results = queue.popleft()
+            if jax.process_count() > 1:
+                results = multihost_utils.process_allgather(results, tiled=True)
+            results = {name: np.array(rows)[: stop - first] for name, rows in results.items()}
+            queue.extend(itertools.islice(calls, 1))
+            yield results
+
+
+def _joined(parts: Sequence[Results]) -> Results:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
