@@ -89,6 +89,13 @@ def features(value: Any, name: str, width: int | None = None) -> AnyArray:
     return array
 
 
+def rows_to_score(value: Any, width: int, dtype: DTypeLike) -> Array:
+    """The features `x` that a fitted model is asked about."""
+    x = features(value, "x", width)
+    require(x, finite(x), "x", "fill in or drop NaN and infinite values")
+    return cast(x, dtype)
+
+
 def scalar(value: Any, name: str, low: float, high: float, *, strict: bool = False) -> AnyArray:
     """One finite number from `low` to `high`, the ends excluded if `strict`."""
     array = numeric(value, name)

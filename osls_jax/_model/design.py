@@ -129,7 +129,7 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
     """Pool, standardise and whiten the data, and state the ridge in the new coordinates."""
     weights = pooled_weights(data)
     shares = weights / weights.sum()
-    standard, mean, scale = _standardise(pooled_features(data).T, shares)
+    standard, mean, scale = standardise(pooled_features(data).T, shares)
 
     # Any invertible whitening gives the same fit, so no derivative need pass through this one.
     rooted = lax.stop_gradient(standard) * jnp.sqrt(lax.stop_gradient(shares))[None]
@@ -152,7 +152,7 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
     return design, Basis(mean, scale, whitening, redundant)
 
 
-def _standardise(x: Float[Array, "q N"], shares: Float[Array, "N"]) -> tuple[Array, Array, Array]:
+def standardise(x: Float[Array, "q N"], shares: Float[Array, "N"]) -> tuple[Array, Array, Array]:
     """The features with pooled mean 0 and standard deviation 1, that mean, and that deviation."""
     used = (shares > 0)[None]
     # Measured from one of its own values, a constant column is exactly 0; measured in units of

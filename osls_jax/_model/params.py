@@ -80,9 +80,9 @@ def posterior(params: Params, x: Any) -> Float[Array, "rows K+1"]:
     [[0.25, 0.75]]
     """
     params = check_params(params)
-    x = checks.features(x, "x", params.gamma.shape[1] - 1)
-    checks.require(x, checks.finite(x), "x", "fill in or drop NaN and infinite values")
-    return _posterior(params, checks.cast(x, params.gamma.dtype))
+    return _posterior(
+        params, checks.rows_to_score(x, params.gamma.shape[1] - 1, params.gamma.dtype)
+    )
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 | problem | s_k | its maximum is |
 |---|---|---|
-| `FreeShares` | free for each labelled class | the MELE, or the closed-set fit |
+| `FreeShares` | free for each known class | the MELE |
 | `Profile` | π_k / S_k | the MELE with any shares held fixed |
 | `TiedShares` | given | Mul-PU, or with no unlabelled rows a multinomial regression |
 """
@@ -28,6 +28,10 @@ class Problem(Protocol):
 
     @property
     def design(self) -> Design: ...
+
+    def encode(self, point: "Point") -> Float[Array, "p"]: ...
+
+    def decode(self, z: Float[Array, "p"]) -> "Point": ...
 
     def value(self, z: Float[Array, "p"]) -> Float[Array, ""]: ...
 
@@ -65,13 +69,12 @@ class Point(NamedTuple):
     def to_params(self, design: Design) -> Params:
         """θ, with γ in the design's coordinates: α_k = c_k − log(S_k / S_0)."""
         sizes = likelihood.class_sizes(self.coefficients, design)
-        return Params(_offset(self.coefficients, 1 / sizes), self.pi)
+        return Params(offset(self.coefficients, 1 / sizes), self.pi)
 
     @classmethod
     def near(cls, params: Params, design: Design) -> "Point":
         """A point near θ, by λ_k = (n_k + m π_k) / N. That is exact at the MELE."""
-        pi = jnp.maximum(params.pi, _SMALLEST_ROOT**2)
-        return cls(_offset(params.gamma, design.counts + design.unlabelled.sum() * pi), params.pi)
+        return cls(offset(params.gamma, expected_sizes(params.pi, design)), params.pi)
 
     @classmethod
     def of_fit(cls, params: Params, design: Design) -> "Point":
@@ -80,7 +83,12 @@ class Point(NamedTuple):
         return cls.near(Params(params.gamma, shares), design)._replace(pi=params.pi)
 
 
-def _offset(coefficients: Coefficients, factors: Float[Array, "C"]) -> Coefficients:
+def expected_sizes(pi: Float[Array, "C"], design: Design) -> Float[Array, "C"]:
+    """n_k + m π_k, kept above 0."""
+    return design.counts + design.unlabelled.sum() * jnp.maximum(pi, _SMALLEST_ROOT**2)
+
+
+def offset(coefficients: Coefficients, factors: Float[Array, "C"]) -> Coefficients:
     """Multiply each class's odds against class 0."""
     shift = jnp.log(factors[1:] / factors[0])
     return coefficients + jnp.pad(shift[:, None], ((0, 0), (0, coefficients.shape[1] - 1)))
@@ -103,6 +111,12 @@ class TiedShares(NamedTuple):
         """Multinomial logistic regression, for a design that has no unlabelled rows."""
         return cls(design, jnp.ones_like(design.counts))
 
+    def encode(self, point: Point) -> Array:
+        return point.coefficients.ravel()
+
+    def decode(self, z: Array) -> Point:
+        return _with_mean_shares(split(z, self.design)[0], self.s, self.design)
+
     def value(self, z: Array) -> Array:
         return likelihood.value(split(z, self.design)[0], self.s, self.design)
 
@@ -119,24 +133,22 @@ class FreeShares(NamedTuple):
     A row of labelled class k lands in the unlabelled sample with chance s_k = sin²(u_k), and a
     novel row always does. The angle has constant curvature, and makes a share of 0 an ordinary
     maximum at u_k = 0 rather than a limit at −inf. z is (coefficients, u).
-
-    Attributes:
-        counts: n_k of the labelled classes. The design has one class more, unless it is closed-set.
     """
 
     design: Design
-    counts: Float[Array, "K"]
+
+    @property
+    def counts(self) -> Float[Array, "K"]:
+        return self.design.counts[:-1]
 
     def encode(self, point: Point) -> Array:
-        expected = point.pi[: len(self.counts)] * self.design.unlabelled.sum()
+        expected = point.pi[:-1] * self.design.unlabelled.sum()
         angles = jnp.arctan(jnp.sqrt(expected / self.counts))
         return jnp.concatenate([point.coefficients.ravel(), angles])
 
     def decode(self, z: Array) -> Point:
         coefficients, angles = split(z, self.design)
-        w = likelihood.responsibilities(coefficients, self._chances(angles), self.design)
-        counts = dot(w, self.design.unlabelled)
-        return Point(coefficients, counts / counts.sum())
+        return _with_mean_shares(coefficients, self._chances(angles), self.design)
 
     def value(self, z: Array) -> Array:
         coefficients, angles = split(z, self.design)
@@ -159,8 +171,7 @@ class FreeShares(NamedTuple):
         )
 
     def _chances(self, angles: Array) -> Array:
-        novel = len(self.design.labelled) - len(angles)
-        return jnp.pad(jnp.sin(_off_zero(angles)) ** 2, (0, novel), constant_values=1)
+        return jnp.pad(jnp.sin(_off_zero(angles)) ** 2, (0, 1), constant_values=1)
 
 
 class Profile(NamedTuple):
@@ -245,6 +256,11 @@ def split(z: Array, design: Design) -> tuple[Coefficients, Array]:
     """The coefficients at the front of z, and whatever follows them."""
     shape = (len(design.labelled) - 1, len(design.features))
     return z[: shape[0] * shape[1]].reshape(shape), z[shape[0] * shape[1] :]
+
+
+def _with_mean_shares(coefficients: Coefficients, s: Array, design: Design) -> Point:
+    counts = dot(likelihood.responsibilities(coefficients, s, design), design.unlabelled)
+    return Point(coefficients, counts / counts.sum())
 
 
 def _labelled_normaliser(coefficients: Coefficients, design: Design) -> Array:

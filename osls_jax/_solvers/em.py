@@ -9,14 +9,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from osls_jax._model import checks
-from osls_jax._model.data import Data, data_status
+from osls_jax._model.data import Data
 from osls_jax._model.design import Design, make_design
 from osls_jax._model.numerics import dot, epsilon, select
 from osls_jax._model.params import Params, check_params
 from osls_jax._model.problems import Point, Profile, TiedShares, e_step, hold, split
 from osls_jax._model.status import Status, first_status
-from osls_jax._solvers import choice
+from osls_jax._solvers import arguments, choice
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
 
 
@@ -48,8 +47,7 @@ def em_step(params: Params, data: Data, ridge: ArrayLike = 0.01) -> tuple[Params
         ridge: as in `fit`.
     """
     params = check_params(params, data)
-    ridge = checks.cast(checks.scalar(ridge, "ridge", 0, jnp.inf), params.pi.dtype)
-    return _em_step(params, data, ridge)
+    return _em_step(params, data, arguments.check_ridge(ridge, data))
 
 
 @jax.jit
@@ -57,11 +55,11 @@ def _em_step(params: Params, data: Data, ridge: Array) -> tuple[Params, StepInfo
     design, basis = make_design(data, ridge)
     w = e_step(basis.from_user(params), design)
     point, ascent = _m_step(w, None, design, choice.maximiser(data))
-    objective, fault = point.objective(design), data_status(data)
+    objective = point.objective(design)
+    fault = arguments.fault(data, ridge, jnp.full_like(params.pi, jnp.nan), objective)
     status = first_status(
         (fault != Status.CONVERGED, fault),
-        (~(ridge >= 0) | jnp.any(params.pi < 0), Status.INVALID_INPUT),
-        (~jnp.isfinite(objective), Status.NON_FINITE),
+        (jnp.any(params.pi < 0), Status.INVALID_INPUT),
         (ascent.flat & (ridge == 0) & (params.pi[-1] > 0), Status.SEPARATED),
         (~ascent.converged, Status.STEP_LIMIT),
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax
@@ -13,18 +12,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
-from osls_jax._model.data import Data, check_data, data_status
+from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import Design, make_design
 from osls_jax._model.numerics import epsilon, select, with_value
-from osls_jax._model.params import Params, check_params, classify
-from osls_jax._model.problems import FreeShares, Point, Profile, hold
+from osls_jax._model.params import Params, classify
+from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
-from osls_jax._solvers import choice, em, starts
+from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
 from osls_jax._solvers.search import Modes, search
 
 Method = Literal["auto", "newton", "em", "lbfgs"]
-_SUM_TOLERANCE = 1e-5  # how far from 1 known shares may sum: float32's rounding, and no more
 
 
 @jax.tree_util.register_dataclass
@@ -136,9 +134,9 @@ def fit(
     max_steps = choice.max_steps(data, method) if max_steps is None else max_steps
     return fit_checked(
         data,
-        checks.scalar(ridge, "ridge", 0, np.inf).astype(dtype),
-        None if init is None else _check_init(init, data),
-        None if known_pi is None else _check_known(known_pi, data.num_known + 1).astype(dtype),
+        arguments.check_ridge(ridge, data),
+        None if init is None else arguments.check_init(init, data),
+        None if known_pi is None else arguments.check_known(known_pi, "known_pi", data),
         key,
         None if tol is None else checks.scalar(tol, "tol", 0, np.inf, strict=True).astype(dtype),
         method=method,
@@ -167,11 +165,6 @@ def held_shares(known: Array | None, design: Design) -> Float[Array, "K+1"]:
     return jnp.full_like(design.counts, jnp.nan) if known is None else known
 
 
-def on_boundary(pi: Float[Array, "..."]) -> Bool[Array, "..."]:
-    """Whether a share is 0, as nearly as a maximiser can tell."""
-    return pi < 1e-6 + 20 * epsilon(pi.dtype)
-
-
 @functools.partial(jax.jit, static_argnames=("method", "random_starts", "rounds", "max_steps"))
 def fit_checked(
     data: Data,
@@ -193,7 +186,7 @@ def fit_checked(
     init = None if init is None else basis.from_user(init)
     fixed, init, tolerance = lax.stop_gradient((profile, init, tolerance))
     free = known is None and method != "em"
-    problem = FreeShares(fixed.design, fixed.design.counts[:-1]) if free else fixed
+    problem: Problem = FreeShares(fixed.design) if free else fixed
 
     def climb(start: Params, leader: Ascent) -> Ascent:
         # A share that starts at 0 would stay there under EM, and leave it slowly otherwise.
@@ -213,15 +206,11 @@ def fit_checked(
         point.log_el(design),
         point.objective(design),
     )
-    fault = first_status(
-        (data_status(data) != Status.CONVERGED, data_status(data)),
-        (~_valid(ridge, fixed.known, init), Status.INVALID_INPUT),
-        (~jnp.isfinite(estimates[2] + estimates[0].gamma.sum()), Status.NON_FINITE),
-    )
+    fault = arguments.fault(data, ridge, fixed.known, estimates)
     failed = fault != Status.CONVERGED
     return Fit(
         *select(failed, jax.tree.map(lambda _: jnp.nan, estimates), estimates),
-        status=jnp.where(failed, fault, _diagnose(best, point, fixed, ridge)),
+        status=jnp.where(failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge)),
         steps=best.steps,
         ridge=ridge,
         known_pi=known,
@@ -231,8 +220,9 @@ def fit_checked(
     )
 
 
-def _diagnose(best: Ascent, point: Point, profile: Profile, ridge: Array) -> Array:
-    zero, free = on_boundary(point.pi), jnp.isnan(profile.known)
+def diagnose(best: Ascent, point: Point, free: Array | bool, ridge: Array) -> Int[Array, ""]:
+    """The status of an ascent on valid input, given which shares were free."""
+    zero = point.pi < 1e-6 + 20 * epsilon(point.pi.dtype)  # as nearly as a maximiser can tell
     # A novel class with no share is flat in its own coefficients, and that is no fault.
     steep = jnp.abs(point.coefficients[:, 1:]).max() > jnp.where(zero[-1], 10, 0.1)
     return first_status(
@@ -241,44 +231,3 @@ def _diagnose(best: Ascent, point: Point, profile: Profile, ridge: Array) -> Arr
         (jnp.any(zero & free), Status.BOUNDARY),
         (best.flat & ~zero[-1], Status.SINGULAR),
     )
-
-
-def _valid(ridge: Array, known: Array, init: Params | None) -> Array:
-    """The checks below, for arguments that were traced."""
-    total = jnp.nansum(known)
-    complete = jnp.isnan(known).any() | (total >= 1 - _SUM_TOLERANCE)
-    valid = (ridge >= 0) & ~jnp.any(known < 0) & (total <= 1 + _SUM_TOLERANCE) & complete
-    return valid if init is None else valid & ~jnp.any(init.pi < 0)
-
-
-def _check_init(init: Params, data: Data) -> Params:
-    checked = check_params(init, data)
-    gamma, pi = (checks.numeric(part, "init") for part in init)
-    checks.require(gamma, checks.finite(gamma), "init.gamma", "a start must be finite")
-    checks.require(pi, pi >= 0, "init.pi", "shares must lie in [0, 1]")
-    return checked
-
-
-def _check_known(value: Any, classes: int) -> checks.AnyArray:
-    if isinstance(value, Mapping):
-        for label in value:
-            if label not in range(classes):
-                raise ValueError(f"known_pi names class {label!r}; use 0..{classes - 1}.")
-        value = [value.get(k) for k in range(classes)]
-    if isinstance(value, list | tuple):
-        value = [np.nan if share is None else share for share in value]
-    known = checks.numeric(value, "known_pi")
-    if known.shape != (classes,):
-        raise ValueError(
-            f"known_pi has shape {known.shape}; give {classes} shares, for classes "
-            f"0..{classes - 1}, with NaN for the unknown ones."
-        )
-    checks.require(known, ~((known < 0) | (known > 1)), "known_pi", "shares must lie in [0, 1]")
-    if not checks.is_traced(known):
-        excess = np.nansum(known) - 1
-        if excess > _SUM_TOLERANCE or (excess < -_SUM_TOLERANCE and not np.isnan(known).any()):
-            raise ValueError(
-                f"known_pi sums to {1 + excess:g}; all the shares must sum to 1, and some of them "
-                "to no more."
-            )
-    return known

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from osls_jax._model.numerics import select
 from osls_jax._model.params import Params
-from osls_jax._model.problems import FreeShares, Point, Profile
+from osls_jax._model.problems import Point, Problem
 from osls_jax._solvers.ascent import Ascent, Trace
 from osls_jax._solvers.starts import Starts
 
@@ -31,7 +31,7 @@ class Modes(NamedTuple):
 
 
 def search(
-    problem: FreeShares | Profile,
+    problem: Problem,
     climb: Callable[[Params, Ascent], Ascent],
     starts: Starts,
     trace_length: int = 0,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, make_data
+from osls_jax._model.folds import shuffled_order
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
 
@@ -224,7 +225,7 @@ class _Resampled:
     pi: Float[Array, "K+1"]
 
     def __call__(self, key: PRNGKeyArray) -> tuple[Data, Truth]:
-        order = jnp.lexsort((jax.random.bits(key, self.y.shape, jnp.uint32), self.y))
+        order = shuffled_order(key, self.y)
         train, test, validation = order[self.train], order[self.test], order[self.validation]
         data = make_data(
             self.x[train],

@@ -1,0 +1,49 @@
+"""Random splits of the rows that keep every shape fixed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from osls_jax._model import checks
+from osls_jax._model.data import Data, pooled_weights
+
+
+def sample_of(data: Data) -> Int[Array, "N"]:
+    """Each pooled row's sample: its class if labelled, K if unlabelled, and K + 1 if padding."""
+    unlabelled = jnp.full(len(data.x_test), data.num_known, data.y_train.dtype)
+    sample = jnp.concatenate([data.y_train, unlabelled])
+    return jnp.where(pooled_weights(data) > 0, sample, data.num_known + 1)
+
+
+def shuffled_order(key: PRNGKeyArray, groups: Int[Array, "N"]) -> Int[Array, "N"]:
+    """The rows sorted by group, in random order within each."""
+    return jnp.lexsort((jax.random.bits(key, groups.shape, jnp.uint32), groups))
+
+
+def ranks(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
+    """Number the rows of each sample 0, 1, … at random. Remainders then give stratified folds."""
+    samples = sample_of(data)
+    order = shuffled_order(key, samples)
+    within = jnp.arange(len(order)) - jnp.searchsorted(samples[order], samples[order])
+    return jnp.zeros_like(within).at[order].set(within)
+
+
+def smallest_sample(data: Data) -> Int[Array, ""]:
+    """The number of rows in the smallest labelled class, or in the unlabelled sample."""
+    return jnp.bincount(sample_of(data), length=data.num_known + 2)[:-1].min()
+
+
+def require_rows(data: Data, least: int, purpose: str) -> None:
+    """Raise if a concrete sample has too few rows to be split."""
+    if checks.is_traced(data):
+        return
+    labels = np.asarray(data.y_train)[np.asarray(data.weights_train) > 0]
+    rows = np.append(np.bincount(labels), np.count_nonzero(np.asarray(data.weights_test)))
+    if rows.min() < least:
+        k = rows.argmin()
+        sample = "The unlabelled sample" if k == data.num_known else f"Class {k}"
+        raise ValueError(
+            f"{sample} has {rows[k]} rows, and {purpose} needs {least} in each class and in the "
+            "unlabelled sample to hold some out; add rows, or use osls_jax.fit."
+        )

@@ -1,0 +1,65 @@
+"""Mul-PU: multinomial positive-unlabelled learning with given shares."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from osls_jax._model import checks
+from osls_jax._model.data import Data, check_data
+from osls_jax._model.design import make_design
+from osls_jax._model.estimate import Estimate
+from osls_jax._model.numerics import select
+from osls_jax._model.params import Params
+from osls_jax._model.problems import Point, TiedShares, expected_sizes, offset, split
+from osls_jax._model.status import Status
+from osls_jax._solvers import arguments, choice, starts
+from osls_jax._solvers.ascent import Ascent, at_maximum
+from osls_jax._solvers.fit import diagnose
+from osls_jax._solvers.search import search
+
+
+def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01) -> Estimate:
+    """The classifier of Zheng and Raskutti (2023), without their group lasso.
+
+    It maximises the likelihood of which sample a row is in, with the chance that a row of class k
+    is unlabelled tied to m π_k / (n_k + m π_k). Unlike `fit(known_pi=...)`, it does not make each
+    class's density integrate to 1. It has the same starts and penalty as `fit`.
+
+    Args:
+        data: from `make_data`.
+        pi: all K + 1 shares, taken as true.
+        ridge: as in `fit`.
+
+    Returns:
+        `.pi` as it was given, `.status`, and `.classify(x)`.
+    """
+    check_data(data)
+    shares = arguments.check_known(pi, "pi", data)
+    checks.require(shares, shares == shares, "pi", "Mul-PU needs every share")
+    return _mul_pu(data, shares, arguments.check_ridge(ridge, data))
+
+
+@jax.jit
+def _mul_pu(data: Data, pi: Array, ridge: Array) -> Estimate:
+    solver = choice.maximiser(data)
+    design, basis = make_design(data, ridge)
+    sizes = expected_sizes(pi, design)
+    expected = expected_sizes(pi, design._replace(labelled=0 * design.labelled))
+    problem = TiedShares(design, expected / sizes)
+    fixed = lax.stop_gradient(problem)
+
+    def climb(start: Params, leader: Ascent) -> Ascent:
+        z = fixed.encode(Point.near(start, fixed.design))
+        return solver.maximise(fixed, z, leader=leader)
+
+    plan = starts.plan(fixed.design, None, None, 0, choice.rounds(data))
+    best, point, _ = search(fixed, climb, plan)
+    coefficients, _ = split(at_maximum(best.z, problem, solver), design)
+    params = basis.to_user(Params(offset(coefficients, 1 / sizes), expected / expected.sum()))
+    fault = arguments.fault(data, ridge, pi, params)
+    failed = fault != Status.CONVERGED
+    status = jnp.where(failed, fault, diagnose(best, point, False, ridge))
+    return Estimate(pi, status, select(failed, Params(jnp.nan, jnp.nan), params))
