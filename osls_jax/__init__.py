@@ -1,14 +1,52 @@
-"""Class shares, confidence intervals and classification under open-set label shift."""
+"""Class shares, confidence intervals and classification under open-set label shift.
 
+Classes 0..K-1 are known, and class K is the novel one, which only the unlabelled sample holds.
+Every function here is pure, and works under `jax.jit` and `jax.vmap`.
+"""
+
+from osls_jax import baselines, simulation
+from osls_jax._inference.distributions import cdf, masses, means, quantiles
+from osls_jax._inference.goodness import goodness_of_fit
+from osls_jax._inference.information import covariance, information, wald_intervals
+from osls_jax._inference.intervals import intervals
+from osls_jax._inference.novelty import novelty_test
+from osls_jax._inference.ratio import elr
+from osls_jax._inference.robust import robust_proportions
 from osls_jax._model.data import Data, make_data
+from osls_jax._model.features import quadratic_features
 from osls_jax._model.params import Params, classify, posterior
 from osls_jax._model.profile import profile_log_el, solve_lambda
 from osls_jax._model.status import Status
 from osls_jax._solvers.em import em_step
 from osls_jax._solvers.fit import Fit, fit
-from osls_jax._inference.distributions import cdf, masses, means, quantiles
-from osls_jax._inference.information import covariance, information, wald_intervals
-from osls_jax._inference.intervals import intervals
-from osls_jax._inference.ratio import elr
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Data",
+    "Fit",
+    "Params",
+    "Status",
+    "baselines",
+    "cdf",
+    "classify",
+    "covariance",
+    "elr",
+    "em_step",
+    "fit",
+    "goodness_of_fit",
+    "information",
+    "intervals",
+    "make_data",
+    "masses",
+    "means",
+    "novelty_test",
+    "posterior",
+    "profile_log_el",
+    "quadratic_features",
+    "quantiles",
+    "robust_proportions",
+    "simulation",
+    "solve_lambda",
+    "wald_intervals",
+]

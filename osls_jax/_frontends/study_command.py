@@ -11,7 +11,8 @@ from typing import Any
 
 import jax
 
-from osls_jax import simulation
+from osls_jax import Data, baselines, robust_proportions, simulation
+from osls_jax._model.estimate import Estimate
 from osls_jax._support import files
 from osls_jax.simulation._study import columns_of
 
@@ -127,10 +128,21 @@ def _start_jax(arguments: argparse.Namespace) -> list[Any]:
 
 def _estimators(arguments: argparse.Namespace) -> dict[str, Callable[..., Any]]:
     ridge, level, novel = arguments.ridge, arguments.level, arguments.novel_share
+    truth = [(1 - novel) / 3] * 3 + [novel]
     every: dict[str, Callable[..., Any]] = {
         "mele": simulation.mele(ridge, None if arguments.no_coverage else level),
+        "pulse": baselines.pulse,
+        "pulse-linear": functools.partial(baselines.pulse, hidden=()),
+        "mul-pu": functools.partial(baselines.mul_pu, pi=truth, ridge=ridge),
+        "closed-set": functools.partial(_closed_set, ridge=ridge),
+        "robust": functools.partial(robust_proportions, level=level),
     }
     return {name: every[name] for name in arguments.methods}
+
+
+def _closed_set(data: Data, ridge: float) -> Estimate:
+    result = baselines.closed_set(data, ridge)
+    return Estimate(result.pi, result.status, result.params)
 
 
 def _report(studies: Mapping[float, simulation.Study], arguments: argparse.Namespace) -> None:

@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
-from osls_jax._model.numerics import dot, epsilon
+from osls_jax._model.numerics import dot, epsilon, transposed
 from osls_jax._model.params import Params
 
 _MAX_PRODUCTS = 2**23  # entries of φ_a·φ_b worth keeping for the whole fit
+_MAX_TABLE_WIDTH = 100
 _CHUNK = 2**18  # entries formed at a time otherwise, so that they stay in the cache
 
 
@@ -53,7 +54,8 @@ class Design(NamedTuple):
         unlabelled: each row's weight in the unlabelled sample.
         is_unlabelled: which sample each row is in, whatever its weight.
         ridge: the penalty's weight on each coefficient; 0 for the intercept.
-        products: ψ_a ψ_b for a ≤ b, if they are few enough to keep.
+        tables: `features` transposed, and the products ψ_a ψ_b for a ≤ b, if they are small enough
+            to keep. Sums over rows are twice as fast from these.
     """
 
     features: Float[Array, "d N"]
@@ -61,7 +63,7 @@ class Design(NamedTuple):
     unlabelled: Float[Array, "N"]
     is_unlabelled: Bool[Array, "N"]
     ridge: Float[Array, "d"]
-    products: Float[Array, "N pairs"] | None
+    tables: tuple[Float[Array, "N d"], Float[Array, "N pairs"]] | None
 
     @property
     def weights(self) -> Float[Array, "N"]:
@@ -92,13 +94,13 @@ class Design(NamedTuple):
 
     def moments(self, weights: Float[Array, "p N"]) -> Float[Array, "p d"]:
         """Σ_i w_i ψ_i for each row w of `weights`."""
-        return dot(weights, self.features.T)
+        return dot(weights, self.features.T if self.tables is None else self.tables[0])
 
     def grams(self, weights: Float[Array, "p N"]) -> Float[Array, "p d d"]:
         """Σ_i w_i ψ_i ψ_iᵀ for each row w of `weights`: the bulk of a Newton step."""
         width, rows = self.features.shape
-        if self.products is not None:
-            return dot(weights, self.products)[:, _pair_index(width)]
+        if self.tables is not None:
+            return dot(weights, self.tables[1])[:, _pair_index(width)]
 
         def part(features: Array, weights: Array) -> Array:
             weighted = (weights[:, None] * features[None]).reshape(-1, features.shape[1])
@@ -129,11 +131,12 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
     """Pool, standardise and whiten the data, and state the ridge in the new coordinates."""
     weights = pooled_weights(data)
     shares = weights / weights.sum()
-    standard, mean, scale = standardise(pooled_features(data).T, shares)
+    standard, mean, scale = standardise(transposed(pooled_features(data)), shares)
 
     # Any invertible whitening gives the same fit, so no derivative need pass through this one.
-    rooted = lax.stop_gradient(standard) * jnp.sqrt(lax.stop_gradient(shares))[None]
-    variances, axes = jnp.linalg.eigh(jnp.nan_to_num(dot(rooted, rooted.T)))
+    fixed = lax.stop_gradient(standard)
+    correlations = dot(fixed, transposed(fixed * lax.stop_gradient(shares)[None]))
+    variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlations))
     redundant = variances <= 8 * epsilon(variances.dtype) * variances[-1]
     # The penalty is curvature too; counting it keeps nearly redundant directions in scale.
     stiffness = jnp.where(redundant, 1, variances + lax.stop_gradient(ridge / weights.sum()))
@@ -147,7 +150,7 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
         *sample_weights(data),
         is_unlabelled=jnp.arange(len(weights)) >= len(data.x_train),
         ridge=jnp.pad(penalty, (1, 0)),
-        products=_products(features),
+        tables=_tables(features),
     )
     return design, Basis(mean, scale, whitening, redundant)
 
@@ -157,22 +160,22 @@ def standardise(x: Float[Array, "q N"], shares: Float[Array, "N"]) -> tuple[Arra
     used = (shares > 0)[None]
     # Measured from one of its own values, a constant column is exactly 0; measured in units of
     # its range, no square overflows.
-    origin = lax.stop_gradient(x[:, jnp.argmax(shares)])
+    origin = lax.stop_gradient(x[:, jnp.where(shares > 0, jnp.arange(len(shares)), 0).max()])
     x = x - origin[:, None]
     unit = lax.stop_gradient(jnp.where(used, jnp.abs(x), 0).max(1))
     unit = jnp.where(unit > 0, unit, 1)
     x = jnp.clip(x / unit[:, None], -1e3, 1e3)  # only padding can lie beyond ±1
-    mean = (x * shares[None]).sum(1)
+    mean = dot(x, shares)
     centred = x - mean[:, None]
-    variance = (centred**2 * shares[None]).sum(1)
+    variance = dot(centred**2, shares)
     deviation = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     return centred / deviation[:, None], origin + unit * mean, unit * deviation
 
 
-def _products(features: Float[Array, "d N"]) -> Float[Array, "N pairs"] | None:
+def _tables(features: Float[Array, "d N"]) -> tuple[Array, Array] | None:
     width, rows = features.shape
-    if rows * width * (width + 1) // 2 > _MAX_PRODUCTS:
+    if width > _MAX_TABLE_WIDTH or rows * width * (width + 1) // 2 > _MAX_PRODUCTS:
         return None
-    first, second = np.triu_indices(width)
-    features = lax.stop_gradient(features)
-    return (features[first] * features[second]).T
+    columns = transposed(features)
+    fixed = lax.stop_gradient(columns)
+    return columns, jnp.concatenate([fixed[:, a : a + 1] * fixed[:, a:] for a in range(width)], 1)

@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from osls_jax._model.design import Design
-from osls_jax._model.numerics import dot
+from osls_jax._model.numerics import class_max, class_sum, dot
 
 Coefficients = Float[Array, "C-1 d"]
 
@@ -64,7 +63,7 @@ def value(coefficients: Coefficients, s: Float[Array, "C"], design: Design) -> F
     scores, scaled, total, mixture = _row_terms(coefficients, s, design)
     # A row is labelled or unlabelled, never both, so one logarithm a row serves both terms.
     ratio = jnp.where(design.is_unlabelled, mixture, 1) / total
-    by_row = (design.labelled * scores).sum(0) + design.weights * jnp.log(ratio)
+    by_row = class_sum(design.labelled * scores) + design.weights * jnp.log(ratio)
     return by_row.sum() - penalty(coefficients, design)
 
 
@@ -100,9 +99,9 @@ def expand(
 def _row_terms(coefficients: Coefficients, s: Array, design: Design) -> tuple[Array, ...]:
     """The logits less each row's largest, their exponentials e, Σ_k e_k and Σ_k s_k e_k."""
     scores = logits(coefficients, design)
-    scores = scores - lax.stop_gradient(scores.max(0, keepdims=True))
+    scores = scores - class_max(scores)[None]
     scaled = jnp.exp(scores)
-    return scores, scaled, scaled.sum(0), dot(s, scaled)
+    return scores, scaled, class_sum(scaled), dot(s, scaled)
 
 
 def _penalty_gradient(coefficients: Coefficients, design: Design) -> Coefficients:

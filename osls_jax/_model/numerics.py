@@ -1,5 +1,6 @@
 """Numerical habits that every layer shares."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -8,11 +9,30 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
+_FEW_CLASSES = 6
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` in full precision, which GPUs and TPUs do not give by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def transposed(matrix: Array) -> Array:
+    """`matrix.T`, moved in memory too. Left alone, XLA would move it again at every use."""
+    return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
+
+
+def class_sum(rows: Array) -> Array:
+    """`rows.sum(0)`. Written out, a few classes fuse with their surroundings and save a pass."""
+    return functools.reduce(jnp.add, list(rows)) if len(rows) <= _FEW_CLASSES else rows.sum(0)
+
+
+def class_max(rows: Array) -> Array:
+    """`rows.max(0)`, likewise, as a constant to shift exponents by."""
+    rows = lax.stop_gradient(rows)
+    if len(rows) > _FEW_CLASSES:
+        return rows.max(0)
+    return functools.reduce(lambda a, b: jnp.where(a > b, a, b), list(rows))
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -42,5 +62,5 @@ def with_value(value: Array, differentiable: Array) -> Array:
 
 def softmax(logits: Array) -> Array:
     """Softmax over the first axis, where the classes lie."""
-    scaled = jnp.exp(logits - lax.stop_gradient(logits.max(0, keepdims=True)))
-    return scaled * (1 / scaled.sum(0, keepdims=True))
+    scaled = jnp.exp(logits - class_max(logits)[None])
+    return scaled * (1 / class_sum(scaled))[None]

@@ -60,14 +60,15 @@ def pulse(
 
     A classifier f learns the known classes, and a discriminator d learns whether a row is from
     any of them. After each epoch, best-bin estimates on a held-out fifth of both samples give the
-    shares, which set the loss of the next. It has no intervals, and is not differentiable.
+    shares, which set the loss of the next. The result is their mean over the second half of the
+    epochs, which is steadier than the last. It has no intervals, and is not differentiable.
 
     Args:
         key: for the split, the initial weights and the batches.
         data: from `make_data`, with at least 5 rows in each class and in the unlabelled sample.
         hidden: the widths of both networks' hidden layers; `()` makes them linear.
         epochs: the first eighth are d's warm-up.
-        learning_rate: Adam's: by default 0.001, or 0.05 for linear models.
+        learning_rate: Adam's: by default 0.003, or 0.05 for linear models.
 
     Returns:
         `.pi`, `.status`, and `.classify(x)`.
@@ -76,7 +77,7 @@ def pulse(
     folds.require_rows(data, _PARTS, "PULSE")
     widths = tuple(checks.count(width, "a hidden width", 1) for width in hidden)
     if learning_rate is None:
-        learning_rate = 1e-3 if widths else 5e-2
+        learning_rate = 3e-3 if widths else 5e-2
     rate = checks.scalar(learning_rate, "learning_rate", 0, jnp.inf, strict=True)
     epochs = checks.count(epochs, "epochs", 1)
     return _pulse(key, data, rate.astype(data.x_train.dtype), hidden=widths, epochs=epochs)
@@ -169,7 +170,7 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
     adam = optax.scale_by_adam()
     State = tuple[tuple[Network, Network], optax.OptState, _Shares]
 
-    def epoch(index: Array, state: State) -> State:
+    def epoch(state: State, index: Array) -> tuple[State, _Shares]:
         networks, moments, shares = state
         warm_up = index < max(epochs // 8, 1)
         shift = jnp.where(warm_up, 1, shares.among_known / train_shares)
@@ -186,14 +187,16 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
         keys = jax.random.split(jax.random.fold_in(batch_key, index))
         drawn = labelled.draw(keys[0], batches), unlabelled.draw(keys[1], batches)
         (networks, moments), _ = lax.scan(step, (networks, moments), drawn)
-        return networks, moments, _estimate(networks, labelled_held, unlabelled_held)
+        shares = _estimate(networks, labelled_held, unlabelled_held)
+        return (networks, moments, shares), shares
 
     networks = (
         initialise(f_key, (len(x), *hidden, classes), x.dtype),
         initialise(d_key, (len(x), *hidden, 1), x.dtype),
     )
     start = networks, adam.init(networks), _Shares(train_shares, jnp.ones((), x.dtype))
-    networks, _, shares = lax.fori_loop(0, epochs, epoch, start)
+    (networks, *_), history = lax.scan(epoch, start, jnp.arange(epochs))
+    shares = _Shares(*(path[epochs // 2 :].mean(0) for path in history))
 
     pi = jnp.append(shares.known * shares.among_known, 1 - shares.known)
     status = first_status(

@@ -1,0 +1,106 @@
+"""Does the density ratio model fit?"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from osls_jax._inference.anchor import Anchor
+from osls_jax._inference.bootstrap import BootstrapTest, rearranged, sequential_test
+from osls_jax._model import checks
+from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
+from osls_jax._model.design import Basis, Design
+from osls_jax._model.numerics import dot, select, softmax
+from osls_jax._model.params import Params, log_ratios, mixture_terms
+from osls_jax._model.status import Status, first_status
+from osls_jax._solvers import choice
+from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._solvers.fit import fit as refit
+
+_FREQUENCIES = 128
+
+
+def goodness_of_fit(
+    key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 199
+) -> BootstrapTest:
+    """Test that the density ratio model holds in these features.
+
+    Each of the K + 1 samples has an empirical distribution and a fitted one: F̂_k, or Σ π̂_k F̂_k
+    for the unlabelled sample. The statistic sums their squared distances, each times the sample's
+    size. The distance is the maximum mean discrepancy under a normal kernel on whitened features,
+    through 128 random frequencies. A resample keeps the rows, redraws which sample each is in
+    from the fitted model, and is refitted from θ̂.
+
+    A row moves whole with its weight, so weights above 1 make the test conservative.
+
+    Args:
+        key: for the frequencies and the resamples.
+        fit: from `fit`, with no known shares.
+        data: the data that was fitted.
+        resamples: the most to run.
+
+    Returns:
+        `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
+    """
+    check_fit(fit, data)
+    if fit.known_pi is not None:
+        raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
+    return _goodness_of_fit(key, fit, data, resamples=checks.count(resamples, "resamples", 1))
+
+
+@functools.partial(jax.jit, static_argnames="resamples")
+def _goodness_of_fit(key: Array, fit: Fit, data: Data, *, resamples: int) -> BootstrapTest:
+    fit, data = lax.stop_gradient((fit, data))
+    anchor = Anchor.of(fit, data, choice.maximiser(data))
+    frequency_key, resample_key = jax.random.split(key)
+    waves = _waves(frequency_key, anchor.profile.design, anchor.basis)
+    log_chances = _log_chances(fit.params, data)
+    used, n = pooled_weights(data) > 0, len(data.x_train)
+    log_odds = jax.nn.logsumexp(log_chances[:-1], axis=0) - log_chances[-1]
+
+    def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
+        sample_key, label_key = jax.random.split(key)
+        # Pareto sampling: a fixed number of rows is labelled, each with nearly its own chance.
+        priority = log_odds + jax.random.logistic(sample_key, used.shape, log_odds.dtype)
+        rows = jnp.argsort(jnp.where(used, -priority, jnp.inf))
+        order = jnp.zeros_like(rows).at[jnp.argsort(~used)].set(rows)
+        labels = jax.random.categorical(label_key, log_chances[:-1, order[:n]], axis=0)
+        order, labels = select(
+            observed, (jnp.arange(len(order)), data.y_train), (order, labels.astype(jnp.int32))
+        )
+        resample = rearranged(data, order, labels)
+        result = refit(resample, fit.ridge, init=fit.params)
+        members = _members(resample)
+        fitted = softmax(_log_chances(result.params, resample)) * members.sum(0, keepdims=True)
+        gaps = dot(jnp.zeros_like(members).at[:, order].set(members - fitted), waves)
+        status = first_status(
+            (anchor.unusable, anchor.status), (result.status != Status.BOUNDARY, result.status)
+        )
+        # In hundredths, which puts it on the scale of a likelihood ratio.
+        return 100 * ((gaps**2).sum(1) / members.sum(1)).sum(), status
+
+    return sequential_test(resample_key, statistic, resamples, fit.objective)
+
+
+def _members(data: Data) -> Float[Array, "K+1 N"]:
+    """Each row's weight in each of the K labelled samples, and then the unlabelled one."""
+    labelled, unlabelled = sample_weights(data)
+    return labelled.at[-1].set(unlabelled)
+
+
+def _log_chances(params: Params, data: Data) -> Float[Array, "K+1 N"]:
+    """The model's log chance that a row is in each sample, up to a constant for the row."""
+    ratios = log_ratios(params.gamma, pooled_features(data))
+    terms, shift = mixture_terms(params.pi, ratios)
+    densities = ratios.at[-1].set(jnp.log(terms.sum(0)) + shift)
+    return densities + jnp.log(_members(data).sum(1, keepdims=True))
+
+
+def _waves(key: PRNGKeyArray, design: Design, basis: Basis) -> Float[Array, "N waves"]:
+    """Random Fourier features of a normal kernel that is as wide as the data."""
+    x = design.features[1:].T
+    width = jnp.maximum((~basis.redundant).sum(), 1).astype(x.dtype)
+    phases = dot(x, jax.random.normal(key, (x.shape[1], _FREQUENCIES), x.dtype)) * lax.rsqrt(width)
+    return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], axis=1) * _FREQUENCIES**-0.5

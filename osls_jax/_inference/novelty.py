@@ -1,0 +1,72 @@
+"""Is there a novel class at all?"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PRNGKeyArray
+
+from osls_jax._inference.anchor import Anchor
+from osls_jax._inference.bootstrap import BootstrapTest, rearranged, sequential_test
+from osls_jax._model import checks, folds
+from osls_jax._model.data import Data
+from osls_jax._model.params import posterior
+from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers import choice
+from osls_jax._solvers.closed_set import closed_set
+from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._solvers.fit import fit as fit_open_set
+
+
+def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 199) -> BootstrapTest:
+    """Test π_K = 0, allowing any shift among the known classes.
+
+    The statistic is twice the gain in penalised log-EL over the closed-set model. With no novel
+    class its coefficients are unidentified, so the statistic is far larger than χ², and is
+    calibrated by a bootstrap under the fitted closed-set model. A resample draws a class for each
+    unlabelled row, then shuffles rows between the two samples within each class. For K = 1 that
+    is an exact permutation test, whether or not the density ratio model holds.
+
+    The data and every resample get the same search, from the default starts. A row moves whole
+    with its weight, so weights above 1 make the test conservative.
+
+    Args:
+        key: for the resamples.
+        fit: from `fit`, with no known shares. It supplies the ridge.
+        data: the data that was fitted.
+        resamples: the most to run.
+
+    Returns:
+        `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
+    """
+    check_fit(fit, data)
+    if fit.known_pi is not None:
+        raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
+    return _novelty_test(key, fit, data, resamples=checks.count(resamples, "resamples", 1))
+
+
+@functools.partial(jax.jit, static_argnames="resamples")
+def _novelty_test(key: Array, fit: Fit, data: Data, *, resamples: int) -> BootstrapTest:
+    fit, data = lax.stop_gradient((fit, data))
+    anchor = Anchor.of(fit, data, choice.maximiser(data))
+    samples, n = folds.sample_of(data), len(data.x_train)
+    logits = jnp.log(posterior(closed_set(data, fit.ridge).params, data.x_test)[:, :-1])
+
+    def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
+        class_key, shuffle_key = jax.random.split(key)
+        drawn = jnp.pad(jax.random.categorical(class_key, logits).astype(samples.dtype), (n, 0))
+        classes = jnp.where(samples == data.num_known, drawn, samples)
+        places, rows = jnp.argsort(classes), folds.shuffled_order(shuffle_key, classes)
+        order = jnp.zeros_like(rows).at[places].set(jnp.where(observed, places, rows))
+        resample = rearranged(data, order, data.y_train)
+        full, null = fit_open_set(resample, fit.ridge), closed_set(resample, fit.ridge)
+        status = first_status(
+            (anchor.unusable, anchor.status),
+            (~succeeded(null.status), null.status),
+            (full.status != Status.BOUNDARY, full.status),
+        )
+        # The closed-set model lies inside the other, so it is a candidate for that maximum too.
+        return 2 * jnp.maximum(full.objective - null.objective, 0), status
+
+    return sequential_test(key, statistic, resamples, fit.objective)

@@ -1,0 +1,104 @@
+"""Linear discriminant analysis: a closed-form stand-in for the model, for starts and scores.
+
+The design's ridge shrinks every covariance matrix here, as `ridge` more rows of uncorrelated
+standardised features would.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from osls_jax._model.design import Design
+from osls_jax._model.numerics import class_max, class_sum, dot, softmax
+from osls_jax._model.params import Params
+
+_LEAST_VARIANCE = 1e-4  # within classes, as a fraction of the pooled variance
+
+
+class Discriminant(NamedTuple):
+    """Normal classes with one covariance matrix, fitted to the labelled rows.
+
+    Attributes:
+        scores: each row's log density in each class, less a term that all classes share.
+        chances: their softmax.
+    """
+
+    means: Float[Array, "K q"]
+    precision: Float[Array, "q q"]
+    scores: Float[Array, "K N"]
+    chances: Float[Array, "K N"]
+
+    @classmethod
+    def of(cls, design: Design) -> "Discriminant":
+        labelled, counts = design.labelled[:-1], design.counts[:-1]
+        means = design.moments(labelled)[:, 1:] / counts[:, None]
+        scatter = design.grams(class_sum(labelled)[None])[0, 1:, 1:]
+        # One row's worth of the pooled covariance, which is I, keeps the matrix invertible.
+        prior = design.ridge[1:] + jnp.maximum(1, _LEAST_VARIANCE * counts.sum())
+        within = (scatter - dot(means.T * counts[None], means) + jnp.diag(prior)) / counts.sum()
+        identity = np.eye(len(within), dtype=within.dtype)
+        precision = cho_solve((lax.linalg.cholesky(within), True), identity)
+        scores = dot(_linear_scores(means, dot(means, precision)), design.features)
+        return cls(means, precision, scores, softmax(scores))
+
+    def novelty_scores(self, design: Design) -> Float[Array, "K+2 N"]:
+        """How far each row lies beside its nearest class, from all classes, and beside each class.
+
+        The unit is the standard deviation of the same score among labelled rows.
+        """
+        x, labelled = design.features[1:], design.labelled[:-1]
+        best = class_max(self.scores)[None]
+        nearest = self.scores == best
+        # Within each class's territory, what direction tells unlabelled rows from labelled ones?
+        moments = design.moments(jnp.where(nearest, design.unlabelled[None], 0))
+        drift = moments[:, 1:] / jnp.where(moments[:, :1] > 0, moments[:, :1], 1) - self.means
+        mahalanobis = class_sum(dot(self.precision, x) * x)[None] - 2 * best
+        scores = standard_scores(
+            jnp.concatenate([mahalanobis, dot(dot(drift, self.precision), x)]),
+            jnp.concatenate([class_sum(labelled)[None], labelled]),
+        )
+        beside = jnp.where(nearest, scores[1:], -jnp.inf)
+        return jnp.concatenate([class_max(beside)[None], scores[:1], beside])
+
+    def random_scores(self, design: Design, key: PRNGKeyArray, count: int) -> Float[Array, "S N"]:
+        """How far each row lies out towards an unlabelled row that is drawn at random."""
+        x, shares = design.features[1:], design.unlabelled / design.unlabelled.sum()
+        rows = jax.random.choice(key, len(shares), (count,), p=shares)
+        home = self.scores[:, rows].argmax(0)
+        directions = dot(x[:, rows].T - self.means[home], self.precision)
+        return standard_scores(dot(directions, x), design.labelled[home])
+
+    def with_novel(self, design: Design, marked: Bool[Array, "N"]) -> Params:
+        """θ, if the marked unlabelled rows are novel and the rest belong to the known classes."""
+        novel = jnp.where(marked, 0.9995, 0.0005).astype(self.scores.dtype)[None]  # none is empty
+        return m_step(design, jnp.concatenate([self.chances * (1 - novel), novel]))
+
+
+def m_step(design: Design, responsibilities: Float[Array, "C N"]) -> Params:
+    """The M-step, with discriminant analysis standing in for the multinomial regression."""
+    moments = design.moments(design.completed(responsibilities).labelled)
+    sizes = jnp.maximum(moments[:, 0], 1e-9)
+    means = moments[:, 1:] / sizes[:, None]
+    # The within-class covariance is I less a matrix of rank C, so a C by C system inverts it.
+    between = dot(means, means.T) * (sizes / design.size)[None]
+    total = 1 + jnp.maximum(1 / design.size, _LEAST_VARIANCE)
+    within = total * np.eye(len(sizes), dtype=sizes.dtype) - between
+    scores = _linear_scores(means, jnp.linalg.solve(within, means))
+    shares = jnp.maximum(sizes - design.counts, 0) / design.unlabelled.sum()
+    return Params(scores[1:] - scores[:1], shares)
+
+
+def standard_scores(scores: Float[Array, "S N"], reference: Float[Array, "S N"]) -> Array:
+    """Scores in standard deviations of the rows that `reference` weighs."""
+    shares = reference / reference.sum(1, keepdims=True)
+    centred = scores - (scores * shares).sum(1, keepdims=True)
+    return centred * lax.rsqrt((centred**2 * shares).sum(1, keepdims=True) + 1e-12)
+
+
+def _linear_scores(means: Array, slopes: Array) -> Array:
+    return jnp.column_stack([-0.5 * (slopes * means).sum(1), slopes])
