@@ -1,6 +1,6 @@
 """The parameters θ = (γ, π), and the classifier that they define."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +24,14 @@ class Params(NamedTuple):
     pi: Float[Array, "K+1"]
 
 
-def check_gamma(gamma: Any, data: Data) -> Float[Array, "K q+1"]:
+def check_gamma(gamma: Any, data: Data) -> Any:
     """γ in the data's dtype, once its shape is seen to match."""
     check_data(data)
     gamma = checks.numeric(gamma, "gamma")
     expected = (data.num_known, data.x_train.shape[1] + 1)
     if gamma.shape != expected:
         raise ValueError(f"gamma has shape {gamma.shape}; this data needs (K, q+1) = {expected}.")
-    return checks.cast(gamma, data.x_train.dtype)
+    return gamma.astype(data.x_train.dtype)
 
 
 def check_params(params: Any, data: Data | None = None) -> Params:
@@ -46,10 +46,10 @@ def check_params(params: Any, data: Data | None = None) -> Params:
         )
     if not checks.is_traced(pi) and abs(pi.sum() - 1) > 0.01:
         raise ValueError(f"pi sums to {pi.sum():g}; the shares of classes 0..K must sum to 1.")
-    gamma = (
-        checks.cast(gamma, checks.float_dtype(gamma)) if data is None else check_gamma(gamma, data)
-    )
-    return Params(gamma, checks.cast(pi, gamma.dtype))
+    gamma = gamma.astype(checks.float_dtype(gamma)) if data is None else check_gamma(gamma, data)
+    return Params(
+        cast(Array, gamma), cast(Array, pi.astype(gamma.dtype))
+    )  # jit takes NumPy's as they are
 
 
 def log_ratios(gamma: Float[Array, "K q+1"], x: Float[Array, "rows q"]) -> Float[Array, "K+1 rows"]:

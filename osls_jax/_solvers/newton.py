@@ -1,8 +1,9 @@
-"""Damped Newton ascent (Levenberg–Marquardt) on a problem's structured Hessian."""
+"""Damped Newton ascent on a problem's structured Hessian, with a trust region."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
@@ -14,15 +15,28 @@ from osls_jax._model.problems import Problem
 from osls_jax._solvers.ascent import Ascent, flatness
 
 MAX_STEPS = 500
-_FIRST_DAMPING = 3e-3  # as a fraction of N
+_FIRST_DAMPING = 1e-3  # as a fraction of N
+_FIRST_RADIUS = 1.2  # for each class's coefficients, on whitened features
+_SHARE_METRIC = 30  # a share's whole range is an angle of π/2, so its steps must be shorter
+
+
+class _Proposal(NamedTuple):
+    """The step that solves (damping · metric − Hessian) step = gradient."""
+
+    factor: Array  # of that matrix, by Cholesky: silently NaN unless it is positive definite
+    damping: Array
+    step: Array
+    length: Array
 
 
 class _State(NamedTuple):
     z: Array
     here: Expansion
-    damping: Array
     step: Array
+    length: Array
     gain: Array  # what the quadratic model expects from `step`
+    damping: Array
+    radius: Array
     steps: Array
     converged: Array
     joined: Array
@@ -45,9 +59,12 @@ def maximise(
         warm: whether the start is so near the maximum that the first step needs no damping.
         leader: a maximum found earlier. An ascent that is plainly bound for it returns it.
     """
-    size, floor = problem.design.size, problem.design.tolerance / 16
-    tolerance = problem.design.tolerance if tolerance is None else tolerance
-    rounding = 8 * epsilon(start.dtype) * size
+    design = problem.design
+    tolerance = design.tolerance if tolerance is None else tolerance
+    floor, rounding = design.tolerance / 16, 8 * epsilon(start.dtype) * design.size
+    others = len(design.labelled) - 1
+    is_share = np.arange(len(start)) >= others * len(design.features)
+    metric = np.where(is_share, _SHARE_METRIC, 1).astype(start.dtype)
 
     def iterate(state: _State) -> _State:
         trial = state.z + state.step
@@ -56,35 +73,36 @@ def maximise(
         accept = (change >= 0) & (there.value < jnp.inf)
         z, here = select(accept, (trial, there), (state.z, state.here))
 
-        # The curvature along a failed step says how much damping would have shortened it.
-        higher = 4 * state.damping + 2 * state.gain / (state.step**2).sum()
-        lower = state.damping / jnp.where(change > 0.9 * state.gain, 10, 4)
-        lower = jnp.where(state.gain < 1e3 * tolerance, 0, lower)
-        damping = jnp.where(
-            accept, jnp.where(change > state.gain / 2, lower, state.damping), higher
+        radius = jnp.where(
+            change > 0.75 * state.gain, jnp.maximum(state.radius, 2 * state.length), state.radius
         )
-        damping = jnp.where(state.steps < 0, state.damping, damping)
+        radius = jnp.where(change >= 0.25 * state.gain, radius, 0.4 * state.length)
+        eased = jnp.where((state.gain < 0.1) & (state.steps >= 0), 0, state.damping / 10)
+        damping = jnp.maximum(jnp.where(accept, eased, state.damping), floor)
+        factor, damping, step, length = _propose(here, damping, metric, radius)
+        gain = 0.5 * ((step * here.gradient).sum() + damping * length**2)
 
-        factor, damping = _factorise(here.hessian, jnp.maximum(damping, floor))
-        step = cho_solve((factor, True), here.gradient)
-        gain = 0.5 * (step * (here.gradient + damping * step)).sum()
-        converged = (gain < tolerance) & (damping <= 64 * floor)
+        # Once convergence is quadratic, the last two gains foretell what this step will leave.
+        foretold = (gain < 1e3 * tolerance) & (gain * (gain / state.gain) ** 2 < 1e-6 * tolerance)
+        converged = ((gain < tolerance) | (foretold & accept)) & (damping <= 64 * floor)
         joined = jnp.bool_(False)
         if leader is not None:
             apart = (dot(z + step - leader.z, factor) ** 2).sum()  # in squared standard errors
             joined = leader.converged & (gain < 2) & (apart < 0.5) & (here.value < leader.value)
-        return _State(z, here, damping, step, gain, state.steps + 1, converged, joined)
+        return _State(
+            z, here, step, length, gain, damping, radius, state.steps + 1, converged, joined
+        )
 
     def unfinished(state: _State) -> Array:
         alive = (state.steps < 0) | jnp.isfinite(state.here.value + state.gain)
         return alive & ~state.converged & ~state.joined & (state.steps < max_steps)
 
     # The first pass takes an empty step, so that the expansion is compiled only once.
-    zeros, zero, no = jnp.zeros_like(start), jnp.zeros_like(size), jnp.bool_(False)
+    zeros, zero, no = jnp.zeros_like(start), jnp.zeros_like(floor), jnp.bool_(False)
     nowhere = Expansion(zero - jnp.inf, zeros, jnp.outer(zeros, zeros))
-    first = _State(
-        start, nowhere, zero if warm else _FIRST_DAMPING * size, zeros, zero, jnp.int32(-1), no, no
-    )
+    damping = zero if warm else 10 * _FIRST_DAMPING * design.size
+    radius = zero + _FIRST_RADIUS * others**0.5
+    first = _State(start, nowhere, zeros, zero, zero, damping, radius, jnp.int32(-1), no, no)
     last = lax.while_loop(unfinished, iterate, first)
 
     converged = last.converged & jnp.isfinite(last.here.value)
@@ -95,7 +113,7 @@ def maximise(
         last.here.value + jnp.where(polish, last.gain, 0),
         last.steps,
         converged,
-        flat=jnp.isnan(_cholesky(last.here.hessian, -flatness(problem.design))[-1, -1]),
+        flat=jnp.isnan(_cholesky(last.here.hessian, zeros - flatness(design))[-1, -1]),
     )
     if leader is None:
         return ascent
@@ -104,24 +122,34 @@ def maximise(
 
 def inverse_curvature(z: Array, problem: Problem) -> LinearMap:
     """Apply (−Hessian)⁻¹, damped no more than it takes to be positive definite."""
-    factor, _ = _factorise(problem.expand(z).hessian, problem.design.tolerance / 1024)
+    least = problem.design.tolerance / 1024
+    factor = _propose(problem.expand(z), least, np.ones(len(z), z.dtype), jnp.inf).factor
     return lambda b: cho_solve((factor, True), b)
 
 
-def _cholesky(hessian: Array, damping: Array) -> Array:
-    """The factor of damping·I − Hessian: silently NaN unless that is positive definite."""
-    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    return lax.linalg.cholesky(damping * identity - hessian, symmetrize_input=False)
+def _propose(here: Expansion, damping: Array, metric: np.ndarray, radius: ArrayLike) -> _Proposal:
+    """Raise the damping until the step goes uphill and stays within the radius.
+
+    An attempt never touches the rows, so it costs a small part of what a failed step would.
+    """
+
+    def attempt(last: _Proposal) -> _Proposal:
+        # The curvature along a step that was too long says how much more damping it needs.
+        curvature = (last.step * here.gradient).sum() / last.length**2
+        needed = last.damping + 1.2 * curvature * (last.length / radius - 1)
+        damping = jnp.fmax(3 * last.damping, needed)
+        factor = _cholesky(here.hessian, damping * metric)
+        step = cho_solve((factor, True), here.gradient)
+        return _Proposal(factor, damping, step, jnp.sqrt((metric * step**2).sum()))
+
+    def failed(last: _Proposal) -> Array:
+        hopeful = (last.damping > 0) & (last.damping < jnp.inf) & finite
+        return ~(last.length <= radius) & hopeful
+
+    finite = jnp.isfinite(here.hessian.sum() + here.gradient.sum())
+    nothing = (jnp.full_like(a, jnp.nan) for a in (here.hessian, here.gradient, damping))
+    return lax.while_loop(failed, attempt, _Proposal(next(nothing), damping / 3, *nothing))
 
 
-def _factorise(hessian: Array, damping: Array) -> tuple[Array, Array]:
-    """`_cholesky`, with the damping raised until it succeeds, or until nothing would help."""
-    enough = damping + 4 * jnp.abs(hessian).sum()
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return _cholesky(hessian, 4 * state[1]), 4 * state[1]
-
-    def failed(state: tuple[Array, Array]) -> Array:
-        return jnp.isnan(state[0][-1, -1]) & (state[1] > 0) & (state[1] < enough)
-
-    return lax.while_loop(failed, attempt, (jnp.full_like(hessian, jnp.nan), damping / 4))
+def _cholesky(hessian: Array, diagonal: Array) -> Array:
+    return lax.linalg.cholesky(jnp.diag(diagonal) - hessian, symmetrize_input=False)
