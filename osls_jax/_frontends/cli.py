@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from osls_jax import __version__
-from osls_jax._frontends import study_command
+from osls_jax._frontends import fit_command, study_command
 from osls_jax._support.text import printable
 
 
@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"osls_jax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in (("study", study_command),):
+    for name, module in (("fit", fit_command), ("study", study_command)):
         command = commands.add_parser(
             name, help=module.HELP, description=module.HELP, allow_abbrev=False
         )

@@ -105,7 +105,7 @@ def _widest(fit: Fit, anchor: Anchor, bound: Array, solver: ModuleType) -> Cross
     sides = jnp.repeat(jnp.array([-1, 1], bound.dtype), classes)
 
     def around(point: Point) -> Crossing:
-        inverse = solver.inverse_curvature(anchor.profile.encode(point), anchor.profile)
+        inverse = solver.inverse_curvature(anchor.profile.encode(point), anchor.profile, rough=True)
 
         def both(k: Array) -> Crossing:
             line = Line(anchor.profile, k)

@@ -15,7 +15,7 @@ from osls_jax._model.data import Data
 from osls_jax._model.numerics import with_value
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status, first_status, succeeded
-from osls_jax._solvers import choice, newton
+from osls_jax._solvers import choice
 from osls_jax._solvers.fit import Fit, Method, check_fit, fit_checked
 
 
@@ -105,7 +105,7 @@ def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio
             None,
             method=method,
             random_starts=0,
-            rounds=2 if choice.maximiser(data) is newton else 0,
+            rounds=0 if choice.is_wide(data) else choice.rounds(data),
             max_steps=choice.max_steps(data, method),
         )
         ratio = 2 * (anchor.objective - held.objective)

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from osls_jax._model import likelihood
@@ -256,6 +257,11 @@ def split(z: Array, design: Design) -> tuple[Coefficients, Array]:
     """The coefficients at the front of z, and whatever follows them."""
     shape = (len(design.labelled) - 1, len(design.features))
     return z[: shape[0] * shape[1]].reshape(shape), z[shape[0] * shape[1] :]
+
+
+def is_share(z: Array, design: Design) -> np.ndarray:
+    """Which entries of z follow the coefficients."""
+    return np.arange(len(z)) >= (len(design.labelled) - 1) * len(design.features)
 
 
 def _with_mean_shares(coefficients: Coefficients, s: Array, design: Design) -> Point:

@@ -15,16 +15,21 @@ def num_parameters(data: Data) -> int:
     return data.num_known * (data.x_train.shape[1] + 2)
 
 
+def is_wide(data: Data) -> bool:
+    """Whether the problem is better solved with no matrix, and from fewer starts."""
+    return num_parameters(data) > AUTO_NEWTON_PARAMETERS
+
+
 def maximiser(data: Data, method: str = "auto") -> ModuleType:
     """The module `newton` or `lbfgs`; both have `maximise` and `inverse_curvature`."""
     if method in ("auto", "em"):
-        return newton if num_parameters(data) <= AUTO_NEWTON_PARAMETERS else lbfgs
+        return lbfgs if is_wide(data) else newton
     return {"newton": newton, "lbfgs": lbfgs}[method]
 
 
 def rounds(data: Data) -> int:
     """How many rounds of starts to allow. A wide problem's are too dear for a second."""
-    return 2 if maximiser(data) is newton else 1
+    return 1 if is_wide(data) else 2
 
 
 def max_steps(data: Data, method: str) -> int:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from osls_jax._model.implicit import LinearMap
 from osls_jax._model.likelihood import Expansion
 from osls_jax._model.numerics import dot, epsilon, select
-from osls_jax._model.problems import Problem
+from osls_jax._model.problems import Problem, is_share
 from osls_jax._solvers.ascent import Ascent, flatness
 
 MAX_STEPS = 500
@@ -62,9 +62,7 @@ def maximise(
     design = problem.design
     tolerance = design.tolerance if tolerance is None else tolerance
     floor, rounding = design.tolerance / 16, 8 * epsilon(start.dtype) * design.size
-    others = len(design.labelled) - 1
-    is_share = np.arange(len(start)) >= others * len(design.features)
-    metric = np.where(is_share, _SHARE_METRIC, 1).astype(start.dtype)
+    metric = np.where(is_share(start, design), _SHARE_METRIC, 1).astype(start.dtype)
 
     def iterate(state: _State) -> _State:
         trial = state.z + state.step
@@ -101,7 +99,7 @@ def maximise(
     zeros, zero, no = jnp.zeros_like(start), jnp.zeros_like(floor), jnp.bool_(False)
     nowhere = Expansion(zero - jnp.inf, zeros, jnp.outer(zeros, zeros))
     damping = zero if warm else 10 * _FIRST_DAMPING * design.size
-    radius = zero + _FIRST_RADIUS * others**0.5
+    radius = zero + _FIRST_RADIUS * (len(design.labelled) - 1) ** 0.5
     first = _State(start, nowhere, zeros, zero, zero, damping, radius, jnp.int32(-1), no, no)
     last = lax.while_loop(unfinished, iterate, first)
 
@@ -120,8 +118,8 @@ def maximise(
     return select(last.joined, leader._replace(steps=last.steps), ascent)
 
 
-def inverse_curvature(z: Array, problem: Problem) -> LinearMap:
-    """Apply (−Hessian)⁻¹, damped no more than it takes to be positive definite."""
+def inverse_curvature(z: Array, problem: Problem, *, rough: bool = False) -> LinearMap:
+    """Apply (−Hessian)⁻¹, damped no more than it takes to be positive definite; never `rough`."""
     least = problem.design.tolerance / 1024
     factor = _propose(problem.expand(z), least, np.ones(len(z), z.dtype), jnp.inf).factor
     return lambda b: cho_solve((factor, True), b)

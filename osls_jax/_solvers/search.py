@@ -1,6 +1,7 @@
 """Climb from each start in turn, and keep the best."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, Problem
 from osls_jax._solvers.ascent import Ascent, Trace
 from osls_jax._solvers.starts import Starts
+
+_HEAT = 40  # steps from each start in a race
 
 
 class Modes(NamedTuple):
@@ -28,6 +31,16 @@ class Modes(NamedTuple):
     params: Params
     deficit: Float[Array, "starts"]
     run: Int[Array, ""]
+
+
+def race(problem: Problem, solver: ModuleType, starts: Starts) -> Starts:
+    """The one start that leads after a short climb from each, for problems too wide to finish all."""
+
+    def climb(start: Params, _: Ascent) -> Ascent:
+        return solver.maximise(problem, problem.encode(Point.near(start, problem.design)), _HEAT)
+
+    winner = search(problem, climb, starts)[1].to_params(problem.design)
+    return Starts(lambda _: winner, 1, 1)
 
 
 def search(
