@@ -39,7 +39,7 @@ class Features:
 
 
 def read_labels(table: Table, column: int) -> np.ndarray:
-    """A column of labels as text. Those that differ only in case, or as 1 and 1.0 do, are refused."""
+    """Labels as text. Two that differ only in case, or as 1 and 1.0 do, are refused."""
     spellings: dict[object, str] = {}
     for row, cells in enumerate(table.rows):
         label = cells[column]
@@ -79,9 +79,10 @@ def read_features(train: Table, test: Table, names: Sequence[str], decimal: str 
         ]
         encoded = _encode(name, cells)
         if list(encoded) != [name]:
-            notes.append(
-                f"Column {name!r} holds text, and became {len(encoded)} columns of 0 and 1."
+            became = (
+                f"columns of 0 and 1: {', '.join(encoded)}" if encoded else "none: it is constant"
             )
+            notes.append(f"Column {name!r} holds text, and became {became}.")
         features |= {f"{key} " * (key in features) + key: column for key, column in encoded.items()}
     if not features:
         raise ValueError(f"{train.path} has no feature columns that vary; it needs at least one.")
@@ -117,7 +118,7 @@ def _encode(name: str, cells: Sequence[tuple[Table, int, int, str, str]]) -> dic
             row, column, f"{text!r} is not a plain number; convert the column, or --drop it"
         )
     if len(categories) > min(_MAX_CATEGORIES, len(cells) // 2):
-        problem = f"{text!r} is one of {len(categories)} different texts, too many to encode; --drop the column"
+        problem = f"{text!r} is one of {len(categories)} texts, too many to encode; --drop it"
         raise table.error(row, column, problem)
     # A column for every category keeps the fit from depending on which comes first.
     first = len(categories) <= 2

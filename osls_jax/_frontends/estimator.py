@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import osls_jax as osls
@@ -16,6 +16,10 @@ from osls_jax._frontends.report import Report
 from osls_jax._model import checks
 from osls_jax._model.params import check_cost
 from osls_jax._solvers.fit import Method
+
+_NO_UNLABELLED = (
+    "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN."
+)
 
 
 class _Text(str):
@@ -77,6 +81,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     ) -> Self:
         """Fit to labelled and unlabelled rows.
 
+        With no unlabelled rows it warns, and is a multinomial regression with a novel share of 0.
+
         Args:
             X: features.
             y: labels. None and NaN mark a row as unlabelled. So does -1, unless `X_unlabeled` is
@@ -103,10 +109,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError("sample_weight_unlabeled goes with X_unlabeled; use sample_weight.")
         shown = ~hidden & (weights > 0)
         known = _sorted_classes(labels[shown])
-        if not len(u):
-            raise ValueError(
-                "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN."
-            )
+        self._closed_set = not len(u)
+        if self._closed_set:  # as scikit-learn's own semi-supervised estimators do
+            warnings.warn(f"{_NO_UNLABELLED} This is a closed-set classifier.", stacklevel=2)
+            u, u_weights = x[shown], weights[shown]
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
         codes = {label: code for code, label in enumerate(known)}
         checks.scalar(self.level, "level", 0, 1, strict=True)
@@ -121,7 +127,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 weights_train=weights[shown],
                 weights_test=u_weights,
             )
-            result = osls.fit(data, self.ridge, self.method)
+            if self._closed_set:
+                result = osls.baselines.closed_set(data, self.ridge)
+            else:
+                result = osls.fit(data, self.ridge, self.method)
             if np.isnan(result.log_el):
                 raise ValueError(result.message)
             if not result.converged:
@@ -150,7 +159,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
     def intervals(self, level: float | None = None) -> np.ndarray:
         """Likelihood-ratio intervals for `proportions_`: a row (lower, upper) for each class."""
-        check_is_fitted(self, "classes_")
+        self._check_open_set()
         with jax.enable_x64(True):
             ends = osls.intervals(self.result_, self.data_, self.level if level is None else level)
             status = osls.Status(int(ends.status.max()))
@@ -165,7 +174,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             robust: add the estimate of `osls_jax.robust_proportions`.
             resamples: for each test; 0 skips them.
         """
-        check_is_fitted(self, "classes_")
+        self._check_open_set()
         with jax.enable_x64(True):
             report = Report.of(
                 self.classes_.tolist(),
@@ -177,6 +186,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 seed=checks.count(self.random_state, "random_state", 0),
             )
             return _Text(report.text())
+
+    def _check_open_set(self) -> None:
+        check_is_fitted(self, "classes_")
+        if self._closed_set:
+            raise ValueError(_NO_UNLABELLED)
 
     def _rows(self, X: Any, name: str) -> np.ndarray:
         """Rows with the fitted columns. A DataFrame's are matched by name."""
@@ -195,6 +209,9 @@ def _as_labels(y: Any, rows: int) -> np.ndarray:
     labels = np.array(y.astype(object) if hasattr(y, "astype") else y, dtype=object)
     if labels.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"y has shape {labels.shape} but X has {rows} rows; give one label a row.")
+    if labels.ndim == 2:
+        message = "A column-vector y was passed when a 1d array was expected; it was flattened."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
     return np.frompyfunc(lambda v: v.item() if isinstance(v, np.generic) else v, 1, 1)(
         labels.ravel()
     )
@@ -227,7 +244,7 @@ def _sorted_classes(labels: np.ndarray) -> list[Any]:
     if not known:
         raise ValueError("There are no labelled rows with a weight above zero; label some in y.")
     fractional = any(isinstance(label, float) and not label.is_integer() for label in known)
-    if fractional and len(known) > max(2, len(labels) // 2):
+    if (fractional and len(known) > max(2, len(labels) // 2)) or {np.inf, -np.inf} & set(known):
         raise ValueError("Unknown label type: continuous. y should hold classes, not measurements.")
     if "nan" in known:
         raise ValueError('y holds the text "nan", as when NumPy joins text with NaN; use None.')

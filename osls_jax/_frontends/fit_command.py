@@ -174,10 +174,7 @@ def _write_plot(path: Path, report: Report) -> None:
     from osls_jax import plots
 
     figure = Figure(figsize=(6.4, 1.6 + 0.45 * len(report.labels)), layout="constrained")
-    estimates = {"MELE": (report.fit.pi, report.ends.lower, report.ends.upper)}
-    if report.robust is not None:
-        estimates["robust"] = (report.robust.pi, report.robust.lower, report.robust.upper)
-    ax = plots.shares(estimates, labels=report.labels, ax=figure.subplots())
+    ax = plots.shares(report.estimates(), labels=report.labels, ax=figure.subplots())
     ax.set_title(f"Class shares with {100 * report.level:g}% intervals")
     with files.atomic(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)

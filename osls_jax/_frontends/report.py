@@ -45,7 +45,7 @@ class Report:
         robust: bool,
         seed: int,
     ) -> "Report":
-        """Run the intervals, both tests unless `resamples` is 0, and perhaps the robust estimate."""
+        """Run the intervals, both tests unless `resamples` is 0, and the robust estimate."""
         check_settings(resamples, seed)
         keys = jax.random.split(jax.random.key(seed), 3)
         estimate = osls.robust_proportions(keys[2], data, level) if robust else None
@@ -60,6 +60,13 @@ class Report:
         """The labelled rows of each class, and then the unlabelled rows, by weight."""
         labelled, unlabelled = sample_weights(self.data)
         return np.append(labelled.sum(1)[:-1], unlabelled.sum())
+
+    def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
+        """The shares and their intervals' ends, by estimator."""
+        found: dict[str, tuple[Any, Any, Any]] = {"MELE": (self.fit.pi, *self.ends[:2])}
+        if self.robust is not None:
+            found["robust"] = (self.robust.pi, self.robust.lower, self.robust.upper)
+        return found
 
     def warnings(self) -> dict[str, str]:
         """Reasons to doubt the answer, by a stable code."""
@@ -88,13 +95,14 @@ class Report:
                 f"fit. The next best has a novel share of {fit._modes.params.pi[rival, -1]:.3f}, "
                 f"and a log-likelihood {deficit[rival]:.1f} lower."
             )
-        needed, smallest = ROWS_PER_COEFFICIENT * (width + 1), self.sizes.argmin()
+        needed, smallest = ROWS_PER_COEFFICIENT * (width + 1), int(self.sizes.argmin())
         if self.sizes[smallest] < needed:
             is_class = smallest < self.data.num_known
             sample = f"class {self.labels[smallest]}" if is_class else "the unlabelled sample"
             found["too_few_rows"] = (
                 f"Too few rows for {width} features: {sample} has {self.sizes[smallest]:g}, where "
-                f"{needed} are wanted. That inflates the novel share; use fewer features, or {_ADVICE}."
+                f"{needed} are wanted. That inflates the novel share; use fewer features, or "
+                f"{_ADVICE}."
             )
         failed = sum(int(test.failed) for test in (self.novelty, self.goodness) if test is not None)
         if failed:
@@ -103,11 +111,8 @@ class Report:
 
     def text(self) -> str:
         """The report for people."""
-        estimates = [(np.asarray(self.fit.pi), self.ends.lower, self.ends.upper)]
-        header = ["class", "share", f"{100 * self.level:g}% interval"]
-        if self.robust is not None:
-            estimates.append((self.robust.pi, self.robust.lower, self.robust.upper))
-            header += ["robust share", header[-1]]
+        estimates, interval = self.estimates().values(), f"{100 * self.level:g}% interval"
+        header = ["class", "share", interval, "robust share", interval][: 1 + 2 * len(estimates)]
         rows = [
             [label]
             + [

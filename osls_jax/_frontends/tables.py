@@ -1,6 +1,5 @@
 """Read a delimited text file as people really save it, and refuse what is ambiguous."""
 
-import codecs
 import collections
 import csv
 import dataclasses
@@ -9,16 +8,10 @@ import re
 import unicodedata
 from pathlib import Path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
+from osls_jax._frontends.decoding import read_text
+
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the first wins: a comma may be a decimal mark
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
 Record = tuple[int, list[str]]
 
@@ -63,13 +56,12 @@ class Table:
 
 def fold(text: str) -> str:
     """Text with its case, and its kinds of space, evened out."""
-    return re.sub(r"[\s_]+", " ", text.casefold()).strip()
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip()
 
 
 def read_table(path: Path, encoding: str | None = None, delimiter: str | None = None) -> Table:
     """Read a table that has a header, perhaps below a title, and perhaps blank rows and columns."""
-    notes: list[str] = []
-    text = _decode(path, encoding, notes)
+    text, notes = read_text(path, encoding)
     declared = re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text)  # Excel's own way to say it
     if declared:
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -97,6 +89,9 @@ def read_table(path: Path, encoding: str | None = None, delimiter: str | None = 
                 f"{path}, row {line}: {len(cells)} cells, but the header on row {header_line} has "
                 f"{len(names)}; mend or delete the row, or give --delimiter."
             )
+    first = [fold(next(filter(None, cells))) for _, cells in body]
+    if first[-1] in ("total", "totals", "grand total", "sum") and first.count(first[-1]) == 1:
+        raise ValueError(f"{path}, row {body[-1][0]}: this looks like a row of totals; delete it.")
     if len(names) == 1:  # here a blank line between values is also how a missing one looks
         gaps = sorted(set(range(body[0][0], body[-1][0])) - {line for line, _ in body})
         notes += (
@@ -111,35 +106,6 @@ def read_table(path: Path, encoding: str | None = None, delimiter: str | None = 
             )
     rows = [[cells[i] for i in kept] for _, cells in body]
     return Table(path, names, rows, [line for line, _ in body], delimiter, notes)
-
-
-def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
-    raw = path.read_bytes()
-    if raw.startswith(_NOT_TEXT):
-        raise ValueError(f"{path} is a workbook, archive or other binary file; save it as CSV.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
-        encoding = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
-    try:
-        try:
-            return raw.decode(encoding or "utf-8")
-        except UnicodeDecodeError:
-            if encoding is not None:
-                raise
-            # A code page cannot be told from a few labels. Any choice gives the same numbers,
-            # so take the commonest, and say so.
-            notes.append(
-                f"{path} is not UTF-8, and was read as Windows-1252; if names look wrong, give "
-                "--encoding."
-            )
-            return raw.decode("cp1252")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"{path}, row {line}: not {encoding or 'UTF-8'} text; give --encoding."
-        ) from None
-    except LookupError:
-        raise ValueError(f"--encoding is {encoding!r}; give one like utf-8 or cp1250.") from None
 
 
 def _records(text: str, delimiter: str) -> list[Record]:
@@ -184,8 +150,12 @@ def _header_position(records: list[Record]) -> int:
     """The first row that fills about as many cells as the rows of data do."""
     filled = [sum(map(bool, cells)) for _, cells in records]
     usual = collections.Counter(filled).most_common(1)[0][0] if filled else 0
-    least = max(usual - 1, min(usual, 2))  # a column of row numbers often has no name
-    start = next((i for i, count in enumerate(filled) if count >= least), 0)
+    # A first column of row numbers often has no name.
+    named = [
+        count + (count > 1 and not cells[0])
+        for count, (_, cells) in zip(filled, records, strict=True)
+    ]
+    start = next((i for i, count in enumerate(named) if count >= usual), 0)
     # Above a single column a title looks like a header, but is not followed by a number.
     if usual == 1:
         numeric = (

@@ -127,9 +127,11 @@ def find_crossing(
         point, ratio = problem.decode(ascent.z), 2 * (top - ascent.value)
 
         root = jnp.sqrt(jnp.maximum(ratio, 1e-6))
-        rise = -side * line.slope(angle, point) / root  # of the root, going outwards
+        rise = -2 * side * line.slope(angle, point)  # of the ratio, going outwards
+        # Newton's step on the root. Past a better maximum there is no root, so it is on the ratio.
+        needed = jnp.where(ratio > 0, 2 * root * (bound - root), bound**2 - ratio)
         interior = (angle > 0) & (angle < jnp.pi / 2)
-        step = side * jnp.where(rise > 0, (bound - root) / rise, _LONGEST_STEP)
+        step = side * jnp.where(rise > 0, needed / rise, _LONGEST_STEP)
         inside = root <= bound
         inner, outer = select(inside, (angle, state.outer), (state.inner, angle))
         # A bracket that closes far from the root has its outer end on a lesser mode: forget it.

@@ -22,7 +22,7 @@ from osls_jax._model.data import (
     sample_weights,
 )
 from osls_jax._model.estimate import Estimate
-from osls_jax._model.numerics import dot, select, softmax
+from osls_jax._model.numerics import dot, select, softmax, void_if
 from osls_jax._model.params import Params, log_ratios
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._solvers.closed_set import closed_set
@@ -96,12 +96,12 @@ def _robust(key: Array, data: Data, level: Array) -> RobustEstimate:
             (folds.smallest_sample(data) < _LEAST_ROWS) | ~((level > 0) & (level < 1)),
             Status.INVALID_INPUT,
         ),
-        (~jnp.isfinite(result.upper.sum() + scores.novelty.sum()), Status.NON_FINITE),
+        (~jnp.isfinite(upper.sum() + scores.novelty.sum()), Status.NON_FINITE),
     )
-    blank = jax.tree.map(
-        lambda a: a * jnp.nan if a.dtype.kind == "f" else jnp.zeros_like(a), result
+    failed = fault != Status.CONVERGED
+    return dataclasses.replace(
+        void_if(failed, result), status=jnp.where(failed, fault, result.status)
     )
-    return select(fault == Status.CONVERGED, result, dataclasses.replace(blank, status=fault))
 
 
 def _checked_mele(key: Array, data: Data, level: Array, fallback: RobustEstimate) -> RobustEstimate:

@@ -65,7 +65,7 @@ def threshold_shares(scores: HeldOut, data: Data, z: Float[Array, ""]) -> Shares
 
 
 def _kept_rates(scores: HeldOut, data: Data) -> tuple[Float[Array, "thresholds K+1 K"], Array]:
-    """P(kept, nearest class | sample) at each threshold, the last keeping all; the samples' sizes."""
+    """P(kept, nearest class | sample) at each threshold, and the samples' sizes."""
     n, classes = len(data.x_train), data.num_known
     order = jnp.argsort(scores.novelty[:n])
     cumulative = jnp.cumsum(data.weights_train[order])

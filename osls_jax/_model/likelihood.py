@@ -60,7 +60,7 @@ def penalty_hessian(coefficients: Coefficients, design: Design) -> Float[Array, 
 
 def value(coefficients: Coefficients, s: Float[Array, "C"], design: Design) -> Float[Array, ""]:
     """G."""
-    scores, scaled, total, mixture = _row_terms(coefficients, s, design)
+    scores, _, total, mixture = _row_terms(coefficients, s, design)
     # A row is labelled or unlabelled, never both, so one logarithm a row serves both terms.
     ratio = jnp.where(design.is_unlabelled, mixture, 1) / total
     by_row = class_sum(design.labelled * scores) + design.weights * jnp.log(ratio)

@@ -45,14 +45,16 @@ def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
 
 
+def void_if(condition: ArrayLike, tree: T) -> T:
+    """NaN in place of every float if `condition` holds, so that no failure looks like a result."""
+    return jax.tree.map(
+        lambda a: jnp.where(condition, jnp.nan, a) if a.dtype.kind == "f" else a, tree
+    )
+
+
 def take(stacked: T, index: ArrayLike) -> T:
     """One member of a pytree that is stacked along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
-
-
-def join(*stacked: T) -> T:
-    """Concatenate pytrees along their first axis."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacked)
 
 
 def with_value(value: Array, differentiable: Array) -> Array:

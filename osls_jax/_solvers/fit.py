@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import Design, make_design
-from osls_jax._model.numerics import epsilon, select, with_value
+from osls_jax._model.numerics import epsilon, void_if, with_value
 from osls_jax._model.params import Params, classify
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
@@ -210,8 +210,11 @@ def fit_checked(
     )
     fault = arguments.fault(data, ridge, fixed.known, estimates)
     failed = fault != Status.CONVERGED
+    params, log_el, objective = void_if(failed, estimates)
     return Fit(
-        *select(failed, jax.tree.map(lambda _: jnp.nan, estimates), estimates),
+        params=params,
+        log_el=log_el,
+        objective=objective,
         status=jnp.where(failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge)),
         steps=best.steps,
         ridge=ridge,

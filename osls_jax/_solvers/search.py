@@ -34,7 +34,7 @@ class Modes(NamedTuple):
 
 
 def race(problem: Problem, solver: ModuleType, starts: Starts) -> Starts:
-    """The one start that leads after a short climb from each, for problems too wide to finish all."""
+    """The start that leads after a short climb from each, where finishing all is too dear."""
 
     def climb(start: Params, _: Ascent) -> Ascent:
         return solver.maximise(problem, problem.encode(Point.near(start, problem.design)), _HEAT)

@@ -11,7 +11,7 @@ from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import make_design
 from osls_jax._model.estimate import Estimate
-from osls_jax._model.numerics import select
+from osls_jax._model.numerics import void_if
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, TiedShares, expected_sizes, offset, split
 from osls_jax._model.status import Status
@@ -64,4 +64,4 @@ def _mul_pu(data: Data, pi: Array, ridge: Array) -> Estimate:
     fault = arguments.fault(data, ridge, pi, params)
     failed = fault != Status.CONVERGED
     status = jnp.where(failed, fault, diagnose(best, point, False, ridge))
-    return Estimate(pi, status, select(failed, Params(jnp.nan, jnp.nan), params))
+    return Estimate(pi, status, void_if(failed, params))

@@ -168,7 +168,7 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
     largest = max(n, len(data.x_test)) * (_PARTS - 1) // _PARTS
     batches = max(_LEAST_BATCHES, -(-largest // _BATCH))
     adam = optax.scale_by_adam()
-    State = tuple[tuple[Network, Network], optax.OptState, _Shares]
+    State = tuple[tuple[Network, Network], Any, _Shares]
 
     def epoch(state: State, index: Array) -> tuple[State, _Shares]:
         networks, moments, shares = state
@@ -194,8 +194,8 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
         initialise(f_key, (len(x), *hidden, classes), x.dtype),
         initialise(d_key, (len(x), *hidden, 1), x.dtype),
     )
-    start = networks, adam.init(networks), _Shares(train_shares, jnp.ones((), x.dtype))
-    (networks, *_), history = lax.scan(epoch, start, jnp.arange(epochs))
+    start: State = networks, adam.init(networks), _Shares(train_shares, jnp.ones((), x.dtype))
+    last, history = lax.scan(epoch, start, jnp.arange(epochs))
     shares = _Shares(*(path[epochs // 2 :].mean(0) for path in history))
 
     pi = jnp.append(shares.known * shares.among_known, 1 - shares.known)
@@ -205,4 +205,4 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
         (~jnp.isfinite(pi).all(), Status.NON_FINITE),
     )
     pi = jnp.where(status == Status.CONVERGED, pi, jnp.nan)
-    return Pulse(pi, status, networks, (mean, scale), jnp.log(shares.among_known / train_shares))
+    return Pulse(pi, status, last[0], (mean, scale), jnp.log(shares.among_known / train_shares))

@@ -70,8 +70,9 @@ def batch(task: Task, first: Array, *, mesh: Mesh, width: int, depth: int) -> di
         one = functools.partial(replicate, task)
         return lax.map(one, indices, batch_size=width if width > 1 else None)
 
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(AXIS)}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(task, first)
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    return sharded(task, first)
 
 
 def _as_pytree(function: Any, what: str) -> Any:

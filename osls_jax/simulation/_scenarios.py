@@ -47,7 +47,7 @@ def paper_scenario(
     m: int = 1200,
     validation: int = 1200,
 ) -> Scenario:
-    """The paper's design (section 5.1): three known normal classes and a novel one, in 6 dimensions.
+    """The paper's design (section 5.1): three known normal classes and a novel one.
 
     Args:
         first_share: n_0/n, which the paper sets to 1/3 and 1/2. Classes 1 and 2 halve the rest.

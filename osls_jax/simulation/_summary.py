@@ -23,7 +23,7 @@ class Measure(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
-    count: np.ndarray
+    finite: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,12 +32,12 @@ class Summary:
 
     Attributes:
         measures: by estimator, then by name, each with `.value`, `.error` (Monte Carlo) and
-            `.count`. An estimate with `pi` has "bias", "relative_bias", "mae" and "rmse" for
-            each class, over every replicate where it is finite, converged or not. `lower` and
+            `.finite`, a count. An estimate with `pi` has "bias", "relative_bias", "mae" and "rmse"
+            for each class, over every replicate where it is finite, converged or not. `lower` and
             `upper` add "length", and "coverage", in which a missing interval is a miss. Any other
             result, such as "accuracy", has its mean under its own name.
         statuses: by estimator, how many replicates ended with each `Status`.
-        failed: by estimator, how many did not converge, or gave a share or an end that is not finite.
+        failed: by estimator, how many did not converge, or gave a share or an end of NaN.
         truth: the true shares, averaged over the replicates, if the scenario gave them.
         replicates: how many were run.
     """
@@ -80,7 +80,7 @@ class Summary:
         for name, measure in self.measures[estimator].items():
             if name not in (*_BY_CLASS, "bias", "mae") and measure.value.size <= 8:
                 cells = (_cell(measure, i, 1, ".4g") for i in np.ndindex(measure.value.shape))
-                lost = self.replicates - measure.count.min(initial=self.replicates)
+                lost = self.replicates - measure.finite.min(initial=self.replicates)
                 notes.append(
                     f"{name} {', '.join(cells)}" + (f"; {lost} not finite" if lost else "")
                 )
@@ -130,7 +130,7 @@ def _measures(fields: dict[str, np.ndarray], truth: np.ndarray | None) -> dict[s
         measures["mae"] = _mean(np.abs(errors))
         # The delta method.
         measures["rmse"] = Measure(
-            rmse, squared.error / np.where(rmse > 0, 2 * rmse, 1), squared.count
+            rmse, squared.error / np.where(rmse > 0, 2 * rmse, 1), squared.finite
         )
     if truth is not None and scored("lower") and scored("upper"):
         lower, upper = fields.pop("lower"), fields.pop("upper")
