@@ -1,0 +1,74 @@
+"""Settings for every test: float64, two CPU devices, and no implicit broadcasting across ranks."""
+
+import importlib.metadata
+import os
+from pathlib import Path
+
+# Nearly all of the time goes on compiling, and these flags cut it to a third.
+_FLAGS = "--xla_backend_optimization_level=0"
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("PJRT_NPROC", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+import samples
+
+import osls_jax as osls
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compilations(tmp_path_factory):
+    """Compiling takes most of the time, so workers and subprocesses share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    cache = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    jax.config.update("jax_compilation_cache_dir", cache)
+
+
+@pytest.fixture(scope="session")
+def three():
+    """Three unequal known classes: (sample, data, default fit)."""
+    return _fitted(samples.three())
+
+
+@pytest.fixture(scope="session")
+def one():
+    """Positive-unlabelled learning: (sample, data, default fit)."""
+    return _fitted(samples.one())
+
+
+@pytest.fixture(scope="session", params=["one", "three"])
+def case(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def phone():
+    path = os.environ.get("OSLS_MOBILE_PRICE_CSV")
+    if not path or not Path(path).is_file():
+        pytest.skip(
+            "set OSLS_MOBILE_PRICE_CSV to train.csv of Kaggle's Mobile Price Classification"
+        )
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    return table[:, :-1], table[:, -1].astype(int)
+
+
+def _fitted(sample):
+    data = sample.data()
+    return sample, data, osls.fit(data)

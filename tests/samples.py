@@ -1,0 +1,64 @@
+"""Data for the tests, drawn with NumPy. There are few shapes, since each costs a compilation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import osls_jax as osls
+
+THREE_MEANS = np.array([[0, 0, 0], [2, 1, 0], [-1, 2, 1], [1, -1, 2.5]])
+ONE_MEANS = np.array([[0, 0], [2, 1.0]])
+PAPER_MEANS = np.array(
+    [[0, 0, 0, 0, 0, 0], [1, 1, 0, 2, 0, 0], [-1, -2, -1, 2, 0, 0], [0, -1, -1, 1, 0, 0.0]]
+)
+
+
+class Sample(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+    hidden: np.ndarray
+
+    def data(self, **weights):
+        return osls.make_data(self.x, self.y, self.u, **weights)
+
+    def mapped(self, function):
+        return self._replace(x=function(self.x), u=function(self.u))
+
+
+def gaussian(seed, means, counts, pi, m):
+    rng = np.random.default_rng(seed)
+    y, hidden = np.repeat(np.arange(len(counts)), counts), rng.choice(len(pi), m, p=pi)
+    x, u = (means[k] + rng.normal(size=(len(k), means.shape[1])) for k in (y, hidden))
+    return Sample(x, y, u, hidden)
+
+
+def three(seed=0, pi=(0.3, 0.15, 0.25, 0.3), spread=1.0):
+    return gaussian(seed, spread * THREE_MEANS, (60, 100, 140), pi, 400)
+
+
+def one(seed=0, pi=(0.6, 0.4), spread=1.0):
+    return gaussian(seed, spread * ONE_MEANS, (200,), pi, 300)
+
+
+def true_params(means, pi):
+    """Normal classes with identity covariance, the first of them at the origin."""
+    return osls.Params(np.column_stack([-0.5 * (means[1:] ** 2).sum(1), means[1:]]), np.array(pi))
+
+
+def nudged(params, seed, size=0.15):
+    """Parameters away from the optimum."""
+    rng = np.random.default_rng(seed)
+    pi = np.asarray(params.pi) * rng.uniform(0.5, 1.5, len(params.pi))
+    return osls.Params(
+        np.asarray(params.gamma) + size * rng.normal(size=params.gamma.shape), pi / pi.sum()
+    )
+
+
+def withheld(x, y, novel, seed):
+    """The paper's split of real data: half of each known class is labelled."""
+    rng, known = np.random.default_rng(seed), y.max()
+    y = np.where(y == novel, known, y - (y > novel))
+    halves = [rng.permutation(np.flatnonzero(y == k))[: (y == k).sum() // 2] for k in range(known)]
+    train = np.concatenate(halves)
+    return Sample(x[train], y[train], np.delete(x, train, 0), np.delete(y, train))

@@ -1,0 +1,114 @@
+"""Checkpoints survive a kill, and are never overwritten by a run that is not theirs."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import toy_study
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose, assert_array_equal
+
+from osls_jax import simulation
+from osls_jax.simulation import Study, _checkpoint
+
+
+def run(path, replicates=40, scenario=toy_study.scenario, estimator=toy_study.estimator, **options):
+    return simulation.run(scenario, estimator, replicates, checkpoint=path, **options)
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    path = tmp_path / "study.npz"
+    with subprocess.Popen([sys.executable, toy_study.__file__, path, "10000000"]) as process:
+        while not path.exists() and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+    done = len(Study.load(path))
+    resumed, whole = run(path, done + 50, batch_size=3), run(None, done + 50)
+    assert len(Study.load(path)) == done + 50
+    for name, values in whole.results.items():
+        assert_allclose(resumed.results[name], values, atol=1e-12)
+
+
+def test_stored_replicates_are_neither_recomputed_nor_cut(tmp_path):
+    path = tmp_path / "study.npz"
+    run(path)
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    arrays["result_0"][:] = 7
+    np.savez(path, **arrays)
+    assert_array_equal(run(path, 5).results["estimate.mean"], [7] * 5)
+    assert_array_equal(run(path, 45).results["estimate.mean"] == 7, np.arange(45) < 40)
+
+
+def scaled(factor):
+    return lambda key, data: toy_study.estimator(key, factor * data)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"scenario": Partial(toy_study.scenario, shift=1.0)},
+        {"estimator": scaled(1.001)},
+        {"estimator": np.mean},
+    ],
+)
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_other_settings_are_refused_and_nothing_is_overwritten(
+    tmp_path, monkeypatch, change, upgraded
+):
+    path = tmp_path / "study.npz"
+    run(path)
+    before = path.read_bytes()
+    if upgraded:
+        monkeypatch.setattr(_checkpoint, "_environment", lambda: {"jax": "later"})
+    with pytest.raises(ValueError, match="left as it is"):
+        run(path, 60, **change)
+    assert path.read_bytes() == before
+    assert len(run(path, 60)) == 60
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda raw: raw[: len(raw) // 2],
+        lambda raw: raw[:1200] + bytes(b ^ 1 for b in raw[1200:1300]) + raw[1300:],
+        lambda _: b"",
+        lambda _: b"my notes",
+    ],
+)
+def test_a_damaged_file_is_refused_and_kept(tmp_path, damage):
+    path = tmp_path / "study.npz"
+    run(path)
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        run(path)
+    assert path.read_bytes() == damaged
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    header = json.dumps({"format": "osls_jax.study", "version": 99}).encode()
+    np.savez(tmp_path / "later.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        Study.load(tmp_path / "later.npz")
+
+
+def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_bytes(Path(__file__).with_name("checkpoint_v1.npz").read_bytes())
+    stored = Study.load(path)
+    assert (len(stored), stored.seed, stored.estimators) == (8, 0, ("estimate",))
+    for name, values in run(path, 20).results.items():
+        assert_array_equal(values[:8], stored.results[name])
+
+
+def test_a_saved_study_loads_exactly(tmp_path):
+    study = run(None)
+    study.save(tmp_path / "saved")
+    for name, values in Study.load(tmp_path / "saved").results.items():
+        assert_array_equal(values, study.results[name], strict=True)

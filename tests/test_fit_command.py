@@ -1,0 +1,117 @@
+"""`osls fit`, from files to an answer."""
+
+import csv
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import samples
+from numpy.testing import assert_allclose
+
+import osls_jax as osls
+from osls_jax._frontends.cli import main
+
+LABELS = np.array(["=cmd()", "[red]$x^$\x1b[2J", "novel"])
+
+
+def command(folder, sample, *flags):
+    """The columns are in another order in each file, and there is an id to drop."""
+    train = pd.DataFrame(sample.x, columns=list("abc")).assign(
+        kind=LABELS[sample.y], id=np.arange(300)
+    )
+    test = pd.DataFrame(sample.u, columns=list("ABC")).assign(id=[f"-{i}+x" for i in range(400)])
+    train.to_csv(folder / "train.csv", index=False)
+    test.iloc[:, ::-1].to_csv(
+        folder / "test.csv", index=False, sep=";", decimal=",", encoding="utf-16"
+    )
+    paths = [str(folder / name) for name in ("train.csv", "test.csv")]
+    return ["fit", *paths, "--label=Kind", "--drop=id", "--resamples=19", *flags]
+
+
+def test_it_gives_the_cores_answer_and_keeps_text_as_text(three, tmp_path, capsys):
+    sample, data, fit = three
+    outputs = f"--predictions={tmp_path / 'out.csv'}", f"--plot={tmp_path / 'out.svg'}"
+    assert main(command(tmp_path, sample, "--json", *outputs)) == 0
+    answer = json.loads(capsys.readouterr().out)
+    assert answer["classes"] == [*LABELS, "novel_"]
+    assert_allclose(
+        [answer[key] for key in ("shares", "lower", "upper")],
+        [fit.pi, *osls.intervals(fit, data)[:2]],
+        atol=1e-9,
+    )
+    assert answer["novelty_test"]["p_value"] == 0.05
+    assert "no_novel_class" not in answer["warnings"]
+
+    header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
+    assert [*header[:3], header[-1]] == ["row", "predicted", "p(=cmd())", "id"]
+    written = np.array(["'=cmd()", *LABELS[1:], "novel_"])
+    assert [row[1] for row in rows] == written[fit.classify(sample.u)].tolist()
+    assert (rows[0][0], rows[0][-1]) == ("2", "'-0+x")
+    assert_allclose(
+        np.array([row[2:6] for row in rows], float), osls.posterior(fit.params, sample.u), atol=1e-9
+    )
+    assert r"[red]$x^$\x1b[2J" in (tmp_path / "out.svg").read_text()
+
+
+def test_it_warns_when_there_is_no_novel_class(tmp_path, capsys):
+    warned = []
+    for seed in range(5):
+        assert main(command(tmp_path, samples.three(seed, (0.5, 0.3, 0.2, 0)))) == 0
+        printed = capsys.readouterr().out
+        assert "\x1b" not in printed
+        warned.append("Warning: No evidence of a novel class" in printed)
+    assert sum(warned) >= 3
+
+
+def test_it_warns_of_a_poor_fit_and_of_separation(tmp_path, capsys):
+    sample = samples.three()
+    assert (
+        main(
+            command(
+                tmp_path,
+                sample._replace(x=sample.x * np.array([1, 4, 1])[sample.y, None]),
+                "--json",
+            )
+        )
+        == 0
+    )
+    assert "poor_fit" in json.loads(capsys.readouterr().out)["warnings"]
+    assert (
+        main(command(tmp_path, samples.three(spread=10), "--json", "--ridge=0", "--resamples=0"))
+        == 0
+    )
+    assert "separable" in json.loads(capsys.readouterr().out)["warnings"]["not_converged"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--predictions={}/test.csv"], "would overwrite"),
+        (["--predictions={}/link.csv"], "would overwrite"),
+        (["--predictions={}/a.png", "--plot={}/a.png"], "would overwrite"),
+        (["--plot={}/a.bmp"], ".png, .pdf or .svg"),
+        (["--label=nothing"], "no column 'nothing'"),
+        (["--label=a"], "should name a column of classes"),
+        (["--features=kind"], "is the label"),
+        (["--drop=nothing"], "check --drop"),
+        (["--novel-label=novel"], "known class"),
+        (["--level=95"], "--level holds 95"),
+        (["--encoding=klingon"], "--encoding"),
+    ],
+)
+def test_bad_use_gets_one_line_and_touches_nothing(tmp_path, capsys, flags, message):
+    arguments = command(tmp_path, samples.three(), *(flag.format(tmp_path) for flag in flags))
+    (tmp_path / "link.csv").hardlink_to(tmp_path / "train.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main([*arguments, "--drop=kind"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_missing_extra_names_its_install_command(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert main(command(tmp_path, samples.three(), f"--plot={tmp_path / 'a.png'}")) == 2
+    assert "python -m pip install matplotlib" in capsys.readouterr().err

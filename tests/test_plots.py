@@ -1,0 +1,56 @@
+"""Plots draw the numbers they are given, and users' text as it is."""
+
+import io
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import osls_jax as osls
+from osls_jax import plots, simulation
+
+LABELS = ["_hidden", r"$\broken$", "<b>", "new"]
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.savefig(io.BytesIO())  # broken math would raise here
+
+
+def test_the_ratio_curve_crosses_the_bound_at_the_intervals_ends(three, ax):
+    _, data, fit = three
+    assert plots.elr_curve(fit, data, 3, ax=ax) is ax
+    ends = osls.intervals(fit, data)
+    assert_allclose(
+        np.interp([ends.lower[3], ends.upper[3]], *ax.lines[0].get_data()), 3.84, atol=0.02
+    )
+
+
+def test_shares(ax):
+    pi = np.array([0.1, 0.2, 0.3, 0.4])
+    plots.shares({"_a$^$": (pi, pi - 0.05, pi + 0.1)}, labels=LABELS, truth=pi, ax=ax)
+    assert_allclose(
+        [segment[:, 0] for segment in ax.collections[0].get_segments()],
+        np.column_stack([pi - 0.05, pi + 0.1]),
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == LABELS
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_a$^$", "truth"]
+
+
+def test_distributions(three, ax):
+    _, data, fit = three
+    plots.distributions(fit.params, data, 1, labels=LABELS, name="$^$", ax=ax)
+    x, y = ax.lines[3].get_data()
+    assert_allclose(y[350], osls.cdf(fit.params, data, [np.inf, x[350], np.inf])[3, 0])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == LABELS
+
+
+def test_a_study(ax):
+    results = {"truth.pi": np.full((2, 2), 0.5), "a.pi": np.array([[0.4, 0.6], [0.6, 0.4]])}
+    study = simulation.Study(results, ("a",), 0)
+    assert_allclose(plots.study(study, ax=ax).lines[0].get_ydata().astype(float), [0.1, 0.1])
+    with pytest.raises(ValueError, match="choose one of"):
+        plots.study(study, "coverage", ax=ax)

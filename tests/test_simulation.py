@@ -1,0 +1,169 @@
+"""The study engine: reproducibility, summaries, scenarios, and the paper's Table 1."""
+
+import csv
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import samples
+import toy_study
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose, assert_array_equal
+
+import osls_jax as osls
+from osls_jax import simulation
+
+
+def assert_same(left, right, rows=None):
+    assert list(left.results) == list(right.results)
+    for name, values in left.results.items():
+        assert_allclose(values[:rows], right.results[name][:rows], atol=1e-12)
+
+
+def test_a_replicate_depends_only_on_the_seed_and_its_number():
+    run = Partial(simulation.run, toy_study.scenario, toy_study.estimator)
+    study = run(37, seed=5)
+    assert len(study) == len(set(study.results["estimate.mean"])) == 37
+    assert_same(study, run(37, seed=5, batch_size=5))
+    assert_same(study, run(37, seed=5, devices=jax.devices()[:1]))
+    assert_same(study, run(3, seed=5), rows=3)
+    assert not np.isin(
+        run(37, seed=6).results["estimate.mean"], study.results["estimate.mean"]
+    ).any()
+
+
+def test_a_grid_shares_one_compilation():
+    traces = []
+
+    def mean(data):
+        traces.append(None)
+        return data.mean()
+
+    studies = simulation.run_grid(
+        lambda shift: Partial(toy_study.scenario, shift=shift), {"shift": [0.0, 1.0, 5.0]}, mean, 16
+    )
+    assert len(traces) == 1
+    assert_allclose(studies[5.0,].results["estimate"] - studies[0.0,].results["estimate"], 5)
+
+
+def test_the_papers_table_1_within_monte_carlo_error():
+    published = {1 / 3: [0.018, 0.031, 0.040], 1 / 2: [0.019, 0.033, 0.040]}
+    for (share,), study in simulation.run_grid(
+        simulation.paper_scenario, {"first_share": list(published)}, simulation.mele(), 200
+    ).items():
+        summary = study.summary()
+        rmse, coverage, accuracy = (
+            summary.measures["estimate"][m] for m in ("rmse", "coverage", "accuracy")
+        )
+        assert summary.failed["estimate"] == 0
+        # The published figures are rounded, and have Monte Carlo errors of their own.
+        assert np.all(np.abs(rmse.value[1:] - published[share]) < 3.3 * rmse.error[1:] + 5e-4)
+        assert np.all(np.abs(coverage.value - 0.95) < 3 * (0.95 * 0.05 / 200) ** 0.5)
+        assert abs(accuracy.value - 0.715) < 3.3 * accuracy.error + 5e-4
+
+
+def test_the_posteriors_error_falls_as_the_root_of_n():
+    """Theorem 2. Weights make the smaller samples, so that one compilation serves all."""
+    truth, sizes = samples.true_params(samples.ONE_MEANS, (0.6, 0.4)), np.array([400, 6400])
+    errors = np.zeros((2, 60))
+    for seed in range(60):
+        sample = samples.gaussian(seed, samples.ONE_MEANS, (3200,), truth.pi, 3200)
+        for index, size in enumerate(sizes):
+            used = np.arange(3200) < size // 2
+            fit = osls.fit(sample.data(weights_train=used, weights_test=used))
+            errors[index, seed] = np.abs(
+                osls.posterior(fit.params, sample.u) - osls.posterior(truth, sample.u)
+            ).mean()
+    slope = np.diff(np.log(errors.mean(1)))[0] / np.log(16)
+    assert abs(slope + 0.5) < 3 * np.hypot(*errors.std(1) / errors.mean(1)) / 60**0.5 / np.log(16)
+
+
+def test_summaries_have_closed_forms_and_count_failures():
+    pi = np.array([[0.4, 0.6], [0.7, 0.3], [np.nan, np.nan], [0.5, 0.5]])
+    results = {
+        "truth.pi": np.full((4, 2), 0.5),
+        "a.pi": pi,
+        "a.lower": pi - 0.15,
+        "a.upper": pi + 0.15,
+    }
+    summary = simulation.Study({**results, "a.status": np.array([0, 2, 6, 1])}, ("a",), 0).summary()
+    measures, errors = summary.measures["a"], np.array([-0.1, 0.2, 0])
+    assert_allclose(
+        [part[0] for part in measures["bias"]], [errors.mean(), errors.std(ddof=1) / 3**0.5, 3]
+    )
+    assert_allclose(measures["relative_bias"].value[0], errors.mean() / 0.5)
+    rmse = np.sqrt(np.mean(errors**2))
+    assert_allclose(
+        [part[0] for part in measures["rmse"][:2]],
+        [rmse, np.std(errors**2, ddof=1) / 3**0.5 / 2 / rmse],
+    )
+    assert_allclose([measures["coverage"].value, measures["length"].value], [[0.5] * 2, [0.3] * 2])
+    assert summary.statuses["a"] == {
+        "converged": 1,
+        "boundary": 1,
+        "step_limit": 1,
+        "non_finite": 1,
+    }
+    assert "a: 2 failed; 1 converged, 1 boundary, 1 step_limit, 1 non_finite" in str(summary)
+
+
+def test_results_go_to_a_frame_csv_and_json_with_text_kept_as_text(tmp_path):
+    name = "=SUM(1)\x1b[2J"
+    study = simulation.run(toy_study.scenario, {name: lambda data: data[:2] / jnp.array([1, 0])}, 3)
+    study.to_csv(tmp_path / "s.csv")
+    study.to_json(tmp_path / "s.json")
+    header, *rows = csv.reader((tmp_path / "s.csv").read_text().splitlines())
+    assert header[:2] == ["replicate", f"'{name}[0]"]
+    assert_array_equal(np.array(rows, float), study.to_frame())
+    stored = json.loads((tmp_path / "s.json").read_text())["results"][name]
+    assert stored == [[value, None] for value in study.results[name][:, 0]]
+    assert "\x1b" not in str(study.summary())
+
+
+def test_the_gaussian_scenario_has_the_moments_it_is_given():
+    covariances = np.array([np.eye(2), [[4, 1], [1, 1]]])
+    scenario = simulation.gaussian_scenario(
+        [[0, 0], [3, 1]], [0.25, 0.75], covariances=covariances, validation=40_000
+    )
+    _, truth = jax.jit(lambda key: scenario(key))(jax.random.key(0))
+    novel = np.asarray(truth.x)[truth.y == 1]
+    assert_allclose(len(novel) / 40_000, 0.75, atol=4 * 0.0022)
+    assert_allclose(novel.mean(0), [3, 1], atol=4 * 0.012)
+    assert_allclose(np.cov(novel.T), covariances[1], atol=4 * 0.033)
+
+
+@pytest.mark.parametrize("pad", [False, True])
+def test_resampled_splits_are_disjoint_and_have_the_shares_asked_for(pad):
+    labels = np.repeat(["c", "a", "b"], [40, 60, 80])
+    scenario = simulation.resampled_scenario(
+        np.arange(180), labels, "b", pi=[0.25, 0.25, 0.5], validation_fraction=0.25, pad=pad
+    )
+    data, truth = scenario(jax.random.key(0))
+    train, test = data.x_train[data.weights_train > 0], data.x_test[data.weights_test > 0]
+    train, test, held = (
+        np.ravel(rows).astype(int) for rows in (train, test, truth.x[truth.y >= 0])
+    )
+    assert len({*train, *test, *held}) == 50 + 60 + 20
+    assert_array_equal(labels[train], np.array(["a", "c"])[data.y_train[data.weights_train > 0]])
+    assert_array_equal(labels[held], np.array(["a", "c", "b"])[truth.y[truth.y >= 0]])
+    assert_allclose([np.mean(labels[test] == each) for each in "acb"], truth.pi)
+    assert_allclose(truth.pi, [0.25, 0.25, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: simulation.run(toy_study.scenario, jnp.mean, 0), "replicates is 0"),
+        (lambda: simulation.run(toy_study.scenario, jnp.mean, 2, seed=2**32), r"below 2\*\*32"),
+        (lambda: simulation.run(toy_study.scenario, {"truth": jnp.mean}, 2), "another name"),
+        (lambda: simulation.run(jax.random.normal, jnp.mean, 2), r"return \(data, truth\)"),
+        (lambda: simulation.gaussian_scenario([0, 1], [0.5, 0.6]), "sum to 1"),
+        (lambda: simulation.gaussian_scenario([0, 1], [0.5, 0.5], covariances=[[-1]]), "definite"),
+        (lambda: simulation.resampled_scenario([1, 2], ["a", "b"], "z"), r"one of \['a', 'b'\]"),
+    ],
+)
+def test_bad_settings_are_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,76 @@
+"""`osls study`, in one process and in two."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from osls_jax._frontends.cli import main
+
+SMALL = ["study", "--replicates=10", "--n=150", "--m=150", "--no-coverage"]
+
+
+def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, capsys):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-m", "osls_jax", *SMALL, "--devices=1", f"--coordinator={address}"]
+    command += [
+        "--num-processes=2",
+        f"--checkpoint={tmp_path / 'saved'}",
+        f"--output={tmp_path / 'two.csv'}",
+    ]
+    for replicates in (4, 10):  # the second launch resumes the first
+        hosts = [
+            subprocess.Popen(
+                [*command, f"--replicates={replicates}", f"--process-id={i}"],
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+            for i in range(2)
+        ]
+        try:
+            printed = [host.communicate(timeout=300)[0] for host in hosts]
+        finally:
+            for host in hosts:
+                host.kill()
+        assert [host.returncode for host in hosts] == [0, 0]
+
+    assert main([*SMALL, f"--output={tmp_path / 'one.csv'}"]) == 0
+    alone = capsys.readouterr().out
+    assert "n_0/n = 1/3" in alone
+    assert alone in printed[0]
+    assert "RMSE" not in printed[1]
+    one, two = (pd.read_csv(tmp_path / name) for name in ("one.csv", "two.csv"))
+    assert len(one) == 20
+    pd.testing.assert_frame_equal(one, two, atol=1e-9)
+
+
+def test_baselines_run_beside_the_mele(capsys):
+    methods = ["mele", "pulse-linear", "mul-pu", "closed-set"]
+    assert main([*SMALL, "--first-share=1/2", "--json", "--quiet", "--methods", *methods]) == 0
+    (scenario,) = json.loads(capsys.readouterr().out)
+    measures = {name: each["measures"] for name, each in scenario["estimators"].items()}
+    assert sorted(measures) == sorted(methods)
+    assert measures["closed-set"]["bias"]["value"][3] == pytest.approx(-0.4)
+    assert measures["mul-pu"]["accuracy"]["value"] > measures["closed-set"]["accuracy"]["value"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--replicates=0", "replicates is 0"),
+        ("--first-share=2", "first_share holds 2"),
+        ("--ridge=-1", "ridge holds -1"),
+        ("--output=results.xlsx", ".csv or .json"),
+        ("--output=missing/results.csv", "create its folder"),
+        ("--process-id=0", "go together"),
+    ],
+)
+def test_bad_flags_get_one_line(capsys, flag, message):
+    assert main([*SMALL, flag]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

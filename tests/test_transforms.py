@@ -1,0 +1,121 @@
+"""`jit`, `vmap`, float32, and lowering for accelerators."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import samples
+from jax.sharding import Mesh
+from numpy.testing import assert_allclose
+
+import osls_jax as osls
+from osls_jax import Status, simulation
+from osls_jax.simulation._replicate import AXIS, Task, batch
+
+
+def core(data):
+    fit = osls.fit(data)
+    away = fit.params._replace(gamma=0.9 * fit.params.gamma)
+    return {
+        "fit": (fit.params, fit.log_el, fit.status),
+        "lambda": osls.solve_lambda(away.gamma, data),
+        "log_el": osls.profile_log_el(away, data),
+        "em": osls.em_step(away, data),
+        "posterior": osls.posterior(fit.params, data.x_test),
+        "classes": osls.classify(fit.params, data.x_test),
+        "intervals": osls.intervals(fit, data),
+        "elr": osls.elr(fit, data, 1, 0.3),
+        "covariance": osls.covariance(fit, data),
+        "cdf": osls.cdf(fit.params, data, data.x_train[:3]),
+    }
+
+
+def test_a_batch_equals_a_loop_traces_once_and_isolates_a_bad_member():
+    traces = []
+
+    @jax.jit
+    @jax.vmap
+    def batched(x, y, u):
+        traces.append(None)
+        return core(osls.make_data(x, y, u, num_known=1))
+
+    for first in (0, 3):
+        members = [samples.one(seed) for seed in range(first, first + 3)]
+        members[1].u[7, 0] = np.nan
+        results = batched(*map(np.stack, list(zip(*members, strict=True))[:3]))
+        for index in (0, 2):
+            alone = core(members[index].data())
+            jax.tree.map(lambda a, b, i=index: assert_allclose(a[i], b, atol=1e-7), results, alone)
+        assert results["fit"][2][1] == results["lambda"].status[1] == Status.NON_FINITE
+        assert np.all(results["intervals"].status[1] == Status.NON_FINITE)
+    assert len(traces) == 1
+
+
+def test_results_keep_the_dtype_of_the_input(one):
+    data = one[0].mapped(np.float32).data()
+    key = jax.random.key(0)
+
+    def everything(data):
+        fit = osls.fit(data)
+        return [
+            core(data),
+            osls.fit(data, method="lbfgs"),
+            osls.fit(data, method="em", known_pi={0: 0.5}),
+            osls.wald_intervals(fit, data),
+            osls.quantiles(fit.params, data, [0.5]),
+            osls.novelty_test(key, fit, data),
+            osls.goodness_of_fit(key, fit, data),
+            osls.robust_proportions(key, data),
+            osls.baselines.pulse(key, data),
+            osls.baselines.mul_pu(data, [0.5, 0.5]),
+        ]
+
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves(jax.eval_shape(everything, data))}
+    assert {dtype for dtype in dtypes if dtype.kind == "f"} == {np.dtype("float32")}
+
+
+def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
+    for seed in range(20):
+        sample = samples.three(seed).mapped(lambda x: (x + np.array([100, 0, -5])) * [1e-4, 1e9, 1])
+        fit = osls.fit(sample.data())
+        expected = fit.pi, *osls.intervals(fit, sample.data())[:2]
+        with jax.enable_x64(False):
+            data = sample.data()
+            fit = osls.fit(data)
+            ends = osls.intervals(fit, data)
+            assert fit.pi.dtype == ends.lower.dtype == np.float32
+            assert max(fit.status, *ends.status) <= Status.BOUNDARY
+        assert_allclose((fit.pi, *ends[:2]), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("work", ["fit", "lbfgs", "intervals", "study"])
+def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
+    with jax.enable_x64(False):
+        data = samples.three().data()
+        task = Task.of(simulation.paper_scenario(), simulation.mele(), 0)
+        mesh = Mesh(np.array(jax.devices()), (AXIS,))
+        function = {
+            "fit": lambda: osls.fit(data).params.pi,
+            "lbfgs": lambda: osls.fit(data, method="lbfgs").params.pi,
+            "intervals": lambda: osls.intervals(osls.fit(data), data).lower,
+            "study": lambda: batch(task, jnp.int32(0), mesh=mesh, width=4, depth=1),
+        }[work]
+        text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])().mlir_module()
+    assert "stablehlo.while" in text
+    calls = set(re.findall(r"custom_call @(\S+?)\(", text))
+    assert calls
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_a_fit_is_a_pytree_that_survives_a_round_trip(one):
+    fit = one[2]
+    assert dataclasses.is_dataclass(jax.tree.map(np.asarray, fit))
+    assert_allclose(
+        osls.intervals(jax.tree.map(np.asarray, fit), one[1]), osls.intervals(fit, one[1])
+    )
