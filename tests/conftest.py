@@ -36,8 +36,8 @@ hypothesis.settings.load_profile("quick")
 def _shared_compilations(tmp_path_factory):
     """Compiling takes most of the time, so workers and subprocesses share what they compile."""
     base = tmp_path_factory.getbasetemp()
-    cache = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", cache)
 
 

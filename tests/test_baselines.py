@@ -26,18 +26,19 @@ def test_best_bin_equals_brute_force_with_ties(seed, grid, shift):
 @pytest.mark.parametrize("hidden", [(64, 64), ()])
 def test_pulse_recovers_separable_shares_with_and_without_shift(hidden):
     mixes = [(0.14, 0.23, 0.33, 0.3), (0.5, 0.1, 0.1, 0.3), (0.5, 0.3, 0.2, 0)]
-    drawn = [samples.three(seed, pi, spread=4) for pi in mixes for seed in range(3)]
+    means, counts = 4 * samples.THREE_MEANS, (600, 1000, 1400)
+    drawn = [samples.gaussian(seed, means, counts, pi, 4000) for seed, pi in enumerate(mixes)]
     keys = jax.random.split(jax.random.key(0), len(drawn))
 
     def run(key, data):
-        result = baselines.pulse(key, data, hidden=hidden, epochs=24)
+        result = baselines.pulse(key, data, hidden=hidden, epochs=16)
         return result.pi, result.classify(data.x_test)
 
     pi, classes = jax.vmap(run)(
         keys, jax.tree.map(lambda *a: np.stack(a), *(s.data() for s in drawn))
     )
-    # Each estimate counts 80 held-out rows, so the mean of three has an error of 0.032 at most.
-    assert_allclose(pi.reshape(3, 3, 4).mean(1), mixes, atol=3 * 0.032)
+    # Each estimate counts 800 held-out rows, so its standard error is 0.018 at most.
+    assert_allclose(pi, mixes, atol=3 * 0.018)
     assert_allclose(pi.sum(1), 1)
     assert np.mean(classes == np.array([s.hidden for s in drawn])) > 0.95
 
@@ -81,9 +82,10 @@ def test_mul_pu_needs_every_share(three):
 
 
 def test_the_closed_set_model_is_the_profile_with_no_novel_class(three):
-    sample, data, fit = three
+    sample, data, _ = three
     result = baselines.closed_set(data)
-    objective, _, pi = reference.maximum(sample, 0.01, fit.params.gamma[:2], np.ones(3) / 3)
+    start = samples.nudged(osls.Params(result.params.gamma[:2], result.pi[:3]), 0)
+    objective, _, pi = reference.maximum(sample, 0.01, *start)
     assert result.converged
     assert_allclose(result.pi, [*pi, 0], atol=1e-7)
     assert_allclose(result.objective, objective, atol=1e-6, rtol=0)

@@ -67,7 +67,7 @@ def test_failed_resamples_are_counted_and_never_help_to_reject():
 
     result = sequential_test(jax.random.key(0), statistic, 199, np.float64(0))
     assert result.failed > 0
-    assert result.p_value == (result.failed + 1) / 200
+    assert float(result.p_value) == pytest.approx((int(result.failed) + 1) / 200)
 
 
 def test_the_tests_refuse_a_fit_with_known_shares(three):

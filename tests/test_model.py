@@ -132,8 +132,7 @@ def test_the_structured_hessian_equals_automatic_differentiation(three, form):
         )
 
     structured, plain = both(data)
-    # The profile's Hessian is exact only at a maximum, where the gradient tests rely on it.
-    for ours, theirs in list(zip(structured, plain, strict=True))[: 2 if form == "profile" else 3]:
+    for ours, theirs in zip(structured, plain, strict=True):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 

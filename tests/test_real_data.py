@@ -67,3 +67,10 @@ def test_robust_shares_on_iris_beat_the_mele_and_cover():
         assert not estimate.used_model
     assert np.mean(robust) < min(np.mean(plain), 0.04 + 2 * np.std(robust) / 30**0.5)
     assert np.mean(covered) >= 0.9
+
+
+def test_the_closed_set_fit_converges_on_all_four_classes_of_phone(phone):
+    scenario = osls.simulation.resampled_scenario(*phone, None, pi=[0.15, 0.2, 0.3, 0.35, 0])
+    summary = osls.simulation.run(scenario, osls.baselines.closed_set, 40).summary()
+    assert summary.failed["estimate"] == 0
+    assert summary.measures["estimate"]["rmse"].value.max() < 0.02

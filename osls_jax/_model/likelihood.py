@@ -85,8 +85,7 @@ def expand(
     slope = moments[: classes - 1] - _penalty_gradient(coefficients, design)
     hidden = _laplacian(moments[classes - 1 :], classes)
 
-    top = curvature[1:, 1:].transpose(0, 2, 1, 3).reshape(size, size)
-    top = top - penalty_hessian(coefficients, design)
+    top = _flattened(curvature) - penalty_hessian(coefficients, design)
     cross = hidden[:, 1:].reshape(classes, size)
     expansion = Expansion(
         value(coefficients, s, design),
@@ -94,6 +93,20 @@ def expand(
         jnp.block([[top, cross.T], [cross, hidden[..., 0]]]),
     )
     return expansion, cross - curvature[:, 1:, 0].reshape(classes, size)
+
+
+def sizes_hessian(coefficients: Coefficients, factors: Array, design: Design) -> Array:
+    """The Hessian of Σ_k factors_k S_k in the flattened coefficients: one more Laplacian."""
+    _, scaled, total, weighted = _row_terms(coefficients, factors, design)
+    first, second = np.triu_indices(len(factors), 1)
+    excess = (factors[first] + factors[second])[:, None] - 2 * (weighted / total)[None]
+    edges = design.weights[None] * _edges(scaled * (1 / total)[None]) * excess
+    return _flattened(_laplacian(design.grams(edges), len(factors)))
+
+
+def _flattened(blocks: Float[Array, "C C d d"]) -> Float[Array, "p p"]:
+    size = (len(blocks) - 1) * blocks.shape[-1]
+    return blocks[1:, 1:].transpose(0, 2, 1, 3).reshape(size, size)
 
 
 def _row_terms(coefficients: Coefficients, s: Array, design: Design) -> tuple[Array, ...]:

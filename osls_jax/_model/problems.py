@@ -197,7 +197,7 @@ class Profile(NamedTuple):
         return self.decode(z).objective(self.design) - self._slack(split(z, self.design)[1])
 
     def expand(self, z: Array) -> Expansion:
-        inner, roots = self.expand_in_shares(z), split(z, self.design)[1]
+        inner, roots = self._expand_in_shares(z), split(z, self.design)[1]
         size = len(z) - len(roots)
 
         def log_shares(u: Array) -> Array:
@@ -216,25 +216,22 @@ class Profile(NamedTuple):
             jnp.block([[inner.hessian[:size, :size], cross], [cross.T, corner]]),
         )
 
-    def expand_in_shares(self, z: Array) -> Expansion:
-        """The objective to second order in (coefficients, log π).
-
-        The Hessian leaves out Σ_k (n_k + Σ_j w_jk) ∇²S_k / S_k. At a maximum over the
-        coefficients that is ∇² Σ_k S_k = 0, so Newton's method keeps its quadratic convergence.
-        """
+    def _expand_in_shares(self, z: Array) -> Expansion:
+        """The objective to second order in (coefficients, log π)."""
         point, design = self.decode(z), self.design
         size = point.coefficients.size
         inner, jacobian = likelihood.expand(point.coefficients, point.mixing(design), design)
         # log s = log π − log S + constant, and the labelled rows add −Σ n_k log S_k.
-        log_jacobian = jacobian / likelihood.class_sizes(point.coefficients, design)[:, None]
-        log_jacobian = jnp.pad(log_jacobian, ((0, 0), (0, len(point.pi))))
+        sizes = likelihood.class_sizes(point.coefficients, design)
+        log_jacobian = jnp.pad(jacobian / sizes[:, None], ((0, 0), (0, len(point.pi))))
         counts = design.counts + inner.gradient[size:]
         hessian = inner.hessian - dot(inner.hessian[:, size:], log_jacobian)
         hessian = hessian - dot(log_jacobian.T, hessian[size:] - counts[:, None] * log_jacobian)
+        bend = likelihood.sizes_hessian(point.coefficients, counts / sizes, design)
         return Expansion(
             inner.value + _labelled_normaliser(point.coefficients, design),
             inner.gradient - dot(counts, log_jacobian),
-            hessian,
+            hessian - jnp.pad(bend, (0, len(sizes))),
         )
 
     def _slack(self, roots: Array) -> Array:

@@ -1,5 +1,6 @@
 """One replicate, and a batch of them sharded over devices."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from jax.tree_util import Partial
 
 from osls_jax.simulation._scenarios import Scenario, Truth
 
@@ -75,10 +75,31 @@ def batch(task: Task, first: Array, *, mesh: Mesh, width: int, depth: int) -> di
     return sharded(task, first)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Static:
+    """A plain function as a pytree with no leaves. Unlike `Partial`, it keeps any signature."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.function(*arguments, **keywords)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and other.function is self.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+
 def _as_pytree(function: Any, what: str) -> Any:
     if not callable(function):
         raise TypeError(f"{what} is a {type(function).__name__}; give a function.")
-    return Partial(function) if jax.tree_util.all_leaves([function]) else function
+    return _Static(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def _call(estimator: Estimator, data: Any, key: Array) -> Any:

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ from osls_jax.simulation._study import Results, Study
 # A CPU is fastest on one replicate at a time: a wide batch leaves the cache, and waits for its
 # slowest member. An accelerator needs width to be busy at all.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
-_PER_CALL = 8  # replicates for each device in a call, at least, to hide the cost of dispatch
+_PER_CALL = 8  # replicates for each device in a call, to hide the cost of dispatch
 _IN_FLIGHT = 3  # calls queued at once, so that no device waits for another or for the host
 
 
@@ -150,11 +151,13 @@ class _Batches:
     ) -> None:
         if not len(devices):
             raise ValueError("devices is empty; give some of jax.devices(), or None for all.")
-        each = -(-replicates // len(devices))
+        each = math.ceil(replicates / len(devices))
         if width is None:
             width = _CPU_WIDTH if devices[0].platform == "cpu" else _ACCELERATOR_WIDTH
         width = min(checks.count(width, "batch_size", 1), each)
-        depth = -(-min(_PER_CALL, each) // width)
+        steps = math.ceil(each / width)
+        calls = math.ceil(steps / math.ceil(_PER_CALL / width))
+        depth = math.ceil(steps / calls)  # calls of even size, so that the last wastes little
         mesh = Mesh(np.array(devices), (AXIS,))
         placed = jax.device_put(jax.device_get(task), NamedSharding(mesh, PartitionSpec()))
         self.size = len(devices) * width * depth
