@@ -60,9 +60,11 @@ def novelty_rows(real: dict[str, common.Labelled], many: int) -> list[tuple]:
             )
         )
     for name, (x, y) in real.items():
+        if name == "digits":  # all ten take minutes for each test
+            name, x, y = "digits 0 to 3", x[y < 4], y[y < 4]
         shift = np.linspace(1, 2, y.max() + 1)
         scenario = simulation.resampled_scenario(x, y, None, pi=np.append(shift / shift.sum(), 0))
-        count = {"digits": max(many // 25, 2), "phone": fewer}.get(name, max(many // 2, 2))
+        count = fewer if len(x) > 600 else max(many // 2, 2)
         rows.append(rejections(f"size: {name}", scenario, novelty, count))
     return rows
 

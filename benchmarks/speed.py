@@ -178,9 +178,10 @@ def wide(rank: int, quick: bool) -> Iterator[Row]:
         f"{name}: default fit, cold",
         f"{took:.0f} s, {gigabytes()}, {status}, novel share {fit.pi[-1]:.3f}",
     )
-    if rank < width:
-        ends = seconds(lambda: osls.intervals(fit, data))
-        yield f"{name}: all intervals, cold", f"{ends:.0f} s, {gigabytes()}"
+    if rank == width:  # there are then too many modes for answers to be compared
+        return
+    ends = seconds(lambda: osls.intervals(fit, data))
+    yield f"{name}: all intervals, cold", f"{ends:.0f} s, {gigabytes()}"
     peer = peers.sklearn_em(problem_of(data), 0.01, budget=(1 if quick else 10) * took)
     state = f"{'converged' if peer.converged else 'stopped unfinished'} after {peer.steps} steps"
     yield (

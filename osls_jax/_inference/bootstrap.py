@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_features, pooled_weights
-from osls_jax._model.status import Status, first_status
+from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._solvers.fit import Fit, check_fit
 
 
 class BootstrapTest(NamedTuple):
@@ -29,6 +31,14 @@ class BootstrapTest(NamedTuple):
     resamples: Int[Array, ""]
     failed: Int[Array, ""]
     status: Int[Array, ""]
+
+
+def check_test(fit: Fit, data: Data, resamples: int) -> int:
+    """Check a test's arguments, and return `resamples`."""
+    check_fit(fit, data)
+    if fit.known_pi is not None:
+        raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
+    return checks.count(resamples, "resamples", 1)
 
 
 def sequential_test(
@@ -50,11 +60,7 @@ def sequential_test(
         test, larger = state
         observed = test.resamples < 0
         value, status = statistic(jax.random.fold_in(key, test.resamples + 1), observed)
-        # A flat maximum leaves the coefficients in doubt, but not the statistic.
-        sound = (
-            (status <= Status.BOUNDARY) | (status == Status.SEPARATED) | (status == Status.SINGULAR)
-        )
-        value = jnp.where(sound, value, jnp.nan)
+        value = jnp.where(reached_top(status), value, jnp.nan)
         test = BootstrapTest(
             jnp.where(observed, value, test.statistic),
             test.p_value,

@@ -8,15 +8,14 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, rearranged, sequential_test
-from osls_jax._model import checks
+from osls_jax._inference.bootstrap import BootstrapTest, check_test, rearranged, sequential_test
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
 from osls_jax._model.design import Basis, Design
 from osls_jax._model.numerics import dot, select, softmax
 from osls_jax._model.params import Params, log_ratios, mixture_terms
 from osls_jax._model.status import Status, first_status
 from osls_jax._solvers import choice
-from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._solvers.fit import Fit
 from osls_jax._solvers.fit import fit as refit
 
 _FREQUENCIES = 128
@@ -44,10 +43,7 @@ def goodness_of_fit(
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    check_fit(fit, data)
-    if fit.known_pi is not None:
-        raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
-    return _goodness_of_fit(key, fit, data, resamples=checks.count(resamples, "resamples", 1))
+    return _goodness_of_fit(key, fit, data, resamples=check_test(fit, data, resamples))
 
 
 @functools.partial(jax.jit, static_argnames="resamples")

@@ -8,14 +8,14 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, rearranged, sequential_test
-from osls_jax._model import checks, folds
+from osls_jax._inference.bootstrap import BootstrapTest, check_test, rearranged, sequential_test
+from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._model.params import posterior
-from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._solvers import choice
 from osls_jax._solvers.closed_set import closed_set
-from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._solvers.fit import Fit
 from osls_jax._solvers.fit import fit as fit_open_set
 
 
@@ -40,10 +40,7 @@ def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 19
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    check_fit(fit, data)
-    if fit.known_pi is not None:
-        raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
-    return _novelty_test(key, fit, data, resamples=checks.count(resamples, "resamples", 1))
+    return _novelty_test(key, fit, data, resamples=check_test(fit, data, resamples))
 
 
 @functools.partial(jax.jit, static_argnames="resamples")
@@ -63,7 +60,7 @@ def _novelty_test(key: Array, fit: Fit, data: Data, *, resamples: int) -> Bootst
         full, null = fit_open_set(resample, fit.ridge), closed_set(resample, fit.ridge)
         status = first_status(
             (anchor.unusable, anchor.status),
-            (~succeeded(null.status), null.status),
+            (~reached_top(null.status), null.status),
             (full.status != Status.BOUNDARY, full.status),
         )
         # The closed-set model lies inside the other, so it is a candidate for that maximum too.

@@ -14,7 +14,7 @@ from osls_jax._model import checks
 from osls_jax._model.data import Data
 from osls_jax._model.numerics import with_value
 from osls_jax._model.params import Params
-from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._solvers import choice
 from osls_jax._solvers.fit import Fit, Method, check_fit, fit_checked
 
@@ -118,10 +118,8 @@ def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio
             (anchor.status != Status.CONVERGED, anchor.status),
             (True, held.status),
         )
-        # A flat maximum leaves the coefficients in doubt, but not the likelihood.
-        usable = succeeded(status) | (status == Status.SEPARATED) | (status == Status.SINGULAR)
         failure = jnp.where(status == Status.INFEASIBLE, jnp.inf, jnp.nan)
-        ratio = jnp.where(usable, with_value(jnp.maximum(ratio, 0), ratio), failure)
+        ratio = jnp.where(reached_top(status), with_value(jnp.maximum(ratio, 0), ratio), failure)
         return Ratio(ratio, status, held.params)
 
     flat = lax.map(at, values.ravel())

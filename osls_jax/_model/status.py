@@ -74,3 +74,8 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
 def succeeded(status: Array) -> Array:
     """Whether a status stands for a usable answer, inside the range of shares or on its edge."""
     return (status == Status.CONVERGED) | (status == Status.BOUNDARY)
+
+
+def reached_top(status: Array) -> Array:
+    """Whether the maximum's value is right. A flat one leaves only the coefficients in doubt."""
+    return succeeded(status) | (status == Status.SEPARATED) | (status == Status.SINGULAR)
