@@ -180,8 +180,6 @@ def wide(rank: int, quick: bool) -> Iterator[Row]:
     )
     if rank == width:  # there are then too many modes for answers to be compared
         return
-    ends = seconds(lambda: osls.intervals(fit, data))
-    yield f"{name}: all intervals, cold", f"{ends:.0f} s, {gigabytes()}"
     peer = peers.sklearn_em(problem_of(data), 0.01, budget=(1 if quick else 10) * took)
     state = f"{'converged' if peer.converged else 'stopped unfinished'} after {peer.steps} steps"
     yield (
@@ -189,6 +187,8 @@ def wide(rank: int, quick: bool) -> Iterator[Row]:
         f"{peer.seconds:.0f} s, {peer.seconds / took:.1f}x ours; {state}; "
         f"shares within {np.abs(peer.pi - fit.pi).max():.1e}",
     )
+    ends = seconds(lambda: osls.intervals(fit, data))
+    yield f"{name}: all intervals, cold", f"{ends:.0f} s, {gigabytes()}"
 
 
 PARTS = {
@@ -226,7 +226,11 @@ def main() -> None:
         jax.config.update("jax_enable_x64", True)
         if arguments.only == ["cores"]:
             common.use_every_core()
-        print(json.dumps(list(PARTS[arguments.only[0]][0](arguments.quick))))
+        found = []
+        for row in PARTS[arguments.only[0]][0](arguments.quick):
+            print(*row, sep=": ", file=sys.stderr)  # at once, in case a long run is cut short
+            found.append(row)
+        print(json.dumps(found))
         return
     rows = []
     for part in arguments.only:
