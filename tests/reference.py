@@ -37,7 +37,8 @@ def log_el(gamma, pi, sample):
     """ℓ(θ)."""
     gamma, pi = np.asarray(gamma), np.asarray(pi)
     labelled = sum(
-        (extended(sample.x[sample.y == k]) @ gamma[k - 1]).sum() for k in range(1, len(gamma))
+        (extended(sample.x[sample.y == k]) @ gamma[k - 1]).sum()
+        for k in range(1, sample.y.max() + 1)
     )
     unlabelled = np.log(1 + (np.exp(extended(sample.u) @ gamma.T) - 1) @ pi[1:]).sum()
     p = weights(gamma, sample)
