@@ -13,10 +13,9 @@ import numpy as np
 
 import osls_jax as osls
 from osls_jax import simulation
+from osls_jax.simulation._scenarios import PAPER_MEANS
 
-MEANS = np.array(
-    [[0, 0, 0, 0, 0, 0], [1, 1, 0, 2, 0, 0], [-1, -2, -1, 2, 0, 0], [0, -1, -1, 1, 0, 0.0]]
-)
+MEANS = np.array(PAPER_MEANS, float)
 SHARES = np.array([0.2, 0.2, 0.2, 0.4])
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import osls_jax as osls
+from osls_jax._support.cores import use_cores
 from osls_jax._support.text import table as table
 
 Labelled = tuple[np.ndarray, np.ndarray]
@@ -21,10 +22,8 @@ PHONE_HELP = (
 
 def use_every_core() -> None:
     """Float64, and a CPU device for each core. Call it before the first JAX operation."""
-    os.environ.setdefault("PJRT_NPROC", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jax.config.update("jax_num_cpu_devices", cores or 1)
+    use_cores()
     jax.config.update("jax_enable_x64", True)
 
 

@@ -12,12 +12,13 @@ from sklearn.linear_model import LogisticRegression
 
 
 class Problem(NamedTuple):
-    """The two samples, and a start's γ; its shares are equal."""
+    """The two samples and a start. Only `sklearn_em` reads `pi`; the others take equal shares."""
 
     x: np.ndarray
     y: np.ndarray
     u: np.ndarray
     gamma: np.ndarray
+    pi: np.ndarray
 
 
 class Answer(NamedTuple):
@@ -25,6 +26,7 @@ class Answer(NamedTuple):
     pi: np.ndarray
     steps: int
     converged: bool = True
+    objective: float = np.nan
 
 
 def glmnet_em(problem: Problem) -> Answer:
@@ -48,7 +50,7 @@ def sklearn_em(problem: Problem, ridge: float = 0.0, budget: float = np.inf) -> 
     It stops after the step in which it has used `budget` seconds.
     """
     began = time.perf_counter()
-    x, y, u, gamma = problem
+    x, y, u, gamma, pi = problem
     classes, pooled = len(gamma) + 1, np.vstack([x, u])
     mean, scale = pooled.mean(0), pooled.std(0)
     pooled = (pooled - mean) / scale
@@ -57,7 +59,8 @@ def sklearn_em(problem: Problem, ridge: float = 0.0, budget: float = np.inf) -> 
     model = LogisticRegression(
         C=1 / ridge if ridge else np.inf, warm_start=True, tol=1e-6, max_iter=1000
     )
-    w = special.softmax(np.pad(gamma[:, 0] + u @ gamma[:, 1:].T, ((0, 0), (1, 0))), axis=1)
+    ratios = np.pad(gamma[:, 0] + u @ gamma[:, 1:].T, ((0, 0), (1, 0)))
+    w = special.softmax(np.log(pi) + ratios, axis=1)
     previous, steps = -np.inf, 0
     while time.perf_counter() - began < budget:
         steps += 1
@@ -65,21 +68,21 @@ def sklearn_em(problem: Problem, ridge: float = 0.0, budget: float = np.inf) -> 
         kept = weights > 1e-10  # leaving out weightless copies is several times faster on wide data
         model.fit(rows[kept], labels[kept], sample_weight=weights[kept])
         pi, chances = w.mean(0), model.predict_proba(pooled)
-        masses = chances / chances.sum(0)
+        masses = chances / chances.mean(0)  # times N
         mixture = masses[len(x) :] * pi
         w = mixture / mixture.sum(1, keepdims=True)
         current = np.log(masses[np.arange(len(x)), y]).sum() + np.log(mixture.sum(1)).sum()
         current -= ridge / 2 * (model.coef_**2).sum()
         if current - previous < 1e-5:
-            return Answer(time.perf_counter() - began, pi, steps)
+            return Answer(time.perf_counter() - began, pi, steps, True, current)
         previous = current
-    return Answer(time.perf_counter() - began, pi, steps, converged=False)
+    return Answer(time.perf_counter() - began, pi, steps, False, previous)
 
 
 def scipy_lbfgs(problem: Problem) -> Answer:
     """SciPy's L-BFGS on the unconstrained likelihood, with an analytic gradient."""
     began = time.perf_counter()
-    x, y, u, gamma = problem
+    x, y, u, gamma, _ = problem
     known, n = len(gamma), len(x)
     pooled, members = np.vstack([x, u]), np.eye(known + 1)[y]
 

@@ -25,8 +25,10 @@ import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._model.design import make_design
 from osls_jax._model.problems import FreeShares
+from osls_jax._solvers import newton
 
 Row = tuple[str, str]
+COPIES = 16  # of a data set, in the compiled loop
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -42,12 +44,14 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
 def problem_of(data: osls.Data) -> peers.Problem:
     """Everyone's one start: all classes alike, with equal shares."""
     gamma = np.zeros((data.num_known, data.x_train.shape[1] + 1))
-    return peers.Problem(*map(np.asarray, (data.x_train, data.y_train, data.x_test)), gamma)
+    pi = np.ones(data.num_known + 1) / (data.num_known + 1)
+    return peers.Problem(*map(np.asarray, (data.x_train, data.y_train, data.x_test)), gamma, pi)
 
 
-def one_start(data: osls.Data, ridge: float) -> Callable[[], osls.Fit]:
-    start = osls.Params(problem_of(data).gamma, np.ones(data.num_known + 1) / (data.num_known + 1))
-    return functools.partial(osls.fit, data, ridge, init=jax.device_put(start))
+@jax.jit
+def fit_each(stacked: osls.Data, start: osls.Params) -> osls.Fit:
+    """One whole fit after another, as in a study: Python is entered once for them all."""
+    return jax.lax.map(lambda data: osls.fit(data, 0.0, init=start), stacked)
 
 
 def normal_data(rows: int, width: int, known: int, distance: float) -> osls.Data:
@@ -63,6 +67,11 @@ def gigabytes() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB"
 
 
+def agree(gap: float) -> None:
+    if not gap < 5e-3:  # EM's stopping rule leaves it about 1e-3 short
+        raise SystemExit(f"The answers disagree: a share differs by {gap:.3g}.")
+
+
 def against_peers(quick: bool) -> Iterator[Row]:
     rivals = {"scikit-learn EM": peers.sklearn_em, "SciPy L-BFGS": peers.scipy_lbfgs}
     if shutil.which("Rscript"):
@@ -71,28 +80,30 @@ def against_peers(quick: bool) -> Iterator[Row]:
     gap = 0.0
     for seed in range(1 if quick else 12):
         data, _ = simulation.paper_scenario()(jax.random.key(seed))
-        fit, exact = osls.fit(data), one_start(data, 0.0)
+        problem = problem_of(data)
+        fit, start = osls.fit(data), jax.device_put(osls.Params(problem.gamma, problem.pi))
+        stacked = jax.tree.map(lambda a: jnp.stack([a] * COPIES), data)
         ours = {
-            "one start": exact,
-            "default fit": functools.partial(osls.fit, data),
-            "all four intervals": functools.partial(osls.intervals, fit, data),
+            "one start, in a compiled loop": (functools.partial(fit_each, stacked, start), COPIES),
+            "one start, eager": (functools.partial(osls.fit, data, 0.0, init=start), 1),
+            "default fit, eager": (functools.partial(osls.fit, data), 1),
         }
-        for name, work in ours.items():
-            work()
-            times.setdefault(name, []).append(seconds(work, 41))
+        shares = np.vstack([work().pi for work, _ in ours.values()])
+        ends = functools.partial(osls.intervals, fit, data)
+        for name, (work, fits) in {**ours, "all four intervals": (ends, 1)}.items():
+            times.setdefault(name, []).append(seconds(work, 41) / fits)
         for name, rival in rivals.items():
-            answer = rival(problem_of(data))
+            answer = rival(problem)
             times.setdefault(name, []).append(answer.seconds)
-            gap = max(gap, np.abs(answer.pi - exact().pi).max(), np.abs(answer.pi - fit.pi).max())
-    if gap > 5e-3:  # EM's stopping rule leaves it about 1e-3 short
-        raise SystemExit(f"The answers disagree: a share differs by {gap:.3g}.")
+            gap = np.maximum(gap, np.abs(shares - answer.pi).max())
+    agree(gap)
     mean = {name: np.mean(values) for name, values in times.items()}
     for name in rivals:
         yield f"{name}, one start", f"{1e3 * mean[name]:.0f} ms"
-    for name in ("one start", "default fit"):
+    for name in ours:
         ratios = ", ".join(f"{mean[rival] / mean[name]:.0f}x {rival}" for rival in rivals)
         yield f"ours, {name}", f"{1e3 * mean[name]:.2f} ms: {ratios}"
-    ratio = mean["all four intervals"] / mean["default fit"]
+    ratio = mean["all four intervals"] / mean["default fit, eager"]
     yield (
         "all four intervals",
         f"{1e3 * mean['all four intervals']:.2f} ms: {ratio:.2f}x the default fit",
@@ -101,29 +112,37 @@ def against_peers(quick: bool) -> Iterator[Row]:
 
 
 def arithmetic_floor(_: bool) -> Iterator[Row]:
+    """Each piece is repeated inside a compiled loop, so that no dispatch is counted."""
     data, _ = simulation.paper_scenario()(jax.random.key(0))
     design, _ = jax.jit(make_design)(data, 0.0)
-    z, edges = jnp.full(24, 0.3), jnp.ones((6, 2400))
+    problem, z, rounds = FreeShares(design), jnp.full(24, 0.3), 100
 
-    def each(work: Callable[..., Any], *arguments: Any) -> float:
-        """Inside a compiled loop, so that no dispatch is counted."""
+    def repeated(work: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        """Each round nudges the first argument by the last result, so that none can be skipped."""
 
-        def repeat(first: jax.Array, *rest: Any) -> Any:
+        def loop(first: jax.Array, *rest: Any) -> Any:
             def body(_: Any, carry: Any) -> Any:
                 moved = carry[0].at[0].add(1e-30 * jax.tree.leaves(carry[1])[0].ravel()[0])
                 return moved, work(moved, *rest)
 
-            return jax.lax.fori_loop(0, 200, body, (first, work(first, *rest)))
+            return jax.lax.fori_loop(1, rounds, body, (first, work(first, *rest)))
 
-        return seconds(functools.partial(jax.jit(repeat), *arguments), 21) / 200
+        return functools.partial(jax.jit(loop), *arguments)
 
-    floor = each(jnp.exp, edges[:4]) + each(jnp.matmul, edges, design.tables[1])
-    expansion = each(lambda z, problem: problem.expand(z), z, FreeShares(design))
-    few, many = (functools.partial(one_start(data, 0.0), max_steps=steps) for steps in (1, 7))
-    step = (seconds(many, 201) - seconds(few, 201)) / 6
-    yield "exponentials and Gram product alone", f"{1e6 * floor:.0f} us"
-    yield "value, gradient and Hessian", f"{1e6 * expansion:.0f} us"
-    yield "a whole Newton step", f"{1e6 * step:.0f} us: {step / floor:.1f}x that floor"
+    chain = jax.jit(lambda x: jax.lax.fori_loop(0, rounds, lambda _, x: jnp.exp(-x), x))
+    never = jnp.asarray(-1.0)  # a tolerance that cannot be met
+    climb = jax.jit(lambda problem, z: newton.maximise(problem, z, rounds - 1, never))
+    pieces = (
+        functools.partial(chain, jnp.ones((4, 2400))),
+        repeated(jnp.matmul, jnp.ones((6, 2400)), design.tables[1]),
+        repeated(lambda z, problem: problem.expand(z), z, problem),
+        functools.partial(climb, problem, z),
+    )
+    in_turn = [[seconds(piece) for piece in pieces] for _ in range(101)]
+    exponentials, gram, expansion, step = 1e6 * np.median(in_turn, 0) / rounds
+    yield "exponentials and Gram product alone", f"{exponentials:.0f} + {gram:.0f} us"
+    yield "value, gradient and Hessian", f"{expansion:.0f} us"
+    yield "a whole Newton step", f"{step:.0f} us: {step / (exponentials + gram):.1f}x that floor"
 
 
 def first_call(_: bool) -> Iterator[Row]:
@@ -180,15 +199,26 @@ def wide(rank: int, quick: bool) -> Iterator[Row]:
     )
     if rank == width:  # there are then too many modes for answers to be compared
         return
-    peer = peers.sklearn_em(problem_of(data), 0.01, budget=(1 if quick else 10) * took)
-    state = f"{'converged' if peer.converged else 'stopped unfinished'} after {peer.steps} steps"
+    began, ends = time.perf_counter(), osls.intervals(fit, data)
+    status = osls.Status(int(ends.status.max())).name.lower()
     yield (
-        f"{name}: scikit-learn EM, one start",
-        f"{peer.seconds:.0f} s, {peer.seconds / took:.1f}x ours; {state}; "
-        f"shares within {np.abs(peer.pi - fit.pi).max():.1e}",
+        f"{name}: all intervals, cold",
+        f"{time.perf_counter() - began:.0f} s, {gigabytes()}, {status}, "
+        f"novel share in [{ends.lower[-1]:.3f}, {ends.upper[-1]:.3f}]",
     )
-    ends = seconds(lambda: osls.intervals(fit, data))
-    yield f"{name}: all intervals, cold", f"{ends:.0f} s, {gigabytes()}"
+    # The peer may need hours, so it is stopped once the ratio is plain. To check the answer all the
+    # same, it is then started from ours, where it must stay.
+    ours = problem_of(data)._replace(gamma=np.asarray(fit.params.gamma), pi=np.asarray(fit.pi))
+    for start, problem in (("one start", problem_of(data)), ("started at our answer", ours)):
+        peer = peers.sklearn_em(problem, 0.01, budget=(1 if quick else 11) * took)
+        gap = np.abs(peer.pi - fit.pi).max()
+        yield (
+            f"{name}: scikit-learn EM, {start}",
+            f"{peer.seconds:.0f} s, {peer.seconds / took:.1f}x ours; "
+            f"{'converged' if peer.converged else 'stopped unfinished'} after {peer.steps} steps, "
+            f"{fit.objective - peer.objective:.2g} below our objective; shares within {gap:.1e}",
+        )
+    agree(gap)
 
 
 PARTS = {

@@ -76,6 +76,16 @@ def test_lbfgs_meets_newton_and_sees_separation(three):
     assert osls.fit(samples.three(spread=10).data(), 0.0, "lbfgs").status == Status.SEPARATED
 
 
+def test_a_wide_problem_races_its_starts_to_the_answer_of_its_narrow_core(three):
+    sample, data, _ = three
+    mixing = np.random.default_rng(0).normal(size=(3, 240))
+    wide, narrow = osls.fit(sample.mapped(lambda x: x @ mixing).data()), osls.fit(data, 0.0)
+    assert (wide.status, wide.starts_run) == (Status.CONVERGED, 1)
+    # Spread over 240 features, the slopes are too small for the default ridge to feel.
+    assert_allclose(wide.pi, narrow.pi, atol=1e-4)
+    assert_allclose(wide.log_el, narrow.log_el, atol=1e-4)
+
+
 @pytest.mark.parametrize("held", [{0: 0.2}, {3: 0.45}, {1: 0.1, 3: 0.2}, {0: 0.4, 1: 0.1, 2: 0.2}])
 def test_known_shares_are_held_in_the_true_profile(three, held):
     sample, data, free = three

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import osls_jax as osls
 from osls_jax._model import design as design_module
 from osls_jax._model.design import make_design
+from osls_jax._model.numerics import log
 from osls_jax._model.problems import FreeShares, Profile, TiedShares
 
 seeds = st.integers(0, 2**31)
@@ -134,6 +135,14 @@ def test_the_structured_hessian_equals_automatic_differentiation(three, form):
     structured, plain = both(data)
     for ours, theirs in zip(structured, plain, strict=True):
         assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
+def test_the_vectorised_logarithm_is_numpys(x):
+    points = x * np.linspace(1, 2, 64)
+    assert_allclose(log(jnp.asarray(points)), np.log(points), rtol=1e-15, atol=0)
+    assert_allclose(jax.grad(log)(x), 1 / x, rtol=1e-15)
+    assert_array_equal(log(jnp.array([0, 1, np.nan])), [-np.inf, 0, np.nan])
 
 
 def test_gram_matrices_are_the_same_in_chunks(three, monkeypatch):

@@ -3,18 +3,19 @@
 import argparse
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from osls_jax import Data, baselines, robust_proportions, simulation
 from osls_jax._model.estimate import Estimate
 from osls_jax._support import files
-from osls_jax.simulation._study import columns_of
+from osls_jax._support.cores import use_cores
+from osls_jax.simulation._study import columns_of, joined
 
 HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and accuracy."
 _METHODS = ("mele", "pulse", "pulse-linear", "mul-pu", "closed-set", "robust")
@@ -108,12 +109,9 @@ def _start_jax(arguments: argparse.Namespace) -> list[Any]:
         raise ValueError("--coordinator, --num-processes and --process-id go together; give all.")
     if arguments.devices is not None and arguments.devices < 1:
         raise ValueError(f"--devices is {arguments.devices}; give 1 or more.")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jax.config.update("jax_enable_x64", not arguments.float32)
-    # Each device has a core to itself, so XLA should not spread one replicate over more.
-    os.environ.setdefault("PJRT_NPROC", "1")
     with contextlib.suppress(RuntimeError):  # JAX is already running in a caller's process
-        jax.config.update("jax_num_cpu_devices", arguments.devices or cores or 1)
+        use_cores(arguments.devices)
     if arguments.coordinator is not None:
         jax.distributed.initialize(
             *by_hand,
@@ -159,13 +157,11 @@ def _report(studies: Mapping[float, simulation.Study], arguments: argparse.Names
         scenarios = [{"first_share": share, "results": s.results} for share, s in studies.items()]
         files.write_json(arguments.output, {"seed": arguments.seed, "scenarios": scenarios})
     else:
-        tables = {share: columns_of(study) for share, study in studies.items()}
-        rows = (
-            (share, *row)
-            for share, columns in tables.items()
-            for row in zip(*(column.tolist() for column in columns.values()), strict=True)
-        )
-        files.write_csv(arguments.output, ["first_share", *next(iter(tables.values()))], rows)
+        tables = [
+            {"first_share": np.full(len(study), share), **columns_of(study)}
+            for share, study in studies.items()
+        ]
+        files.write_columns(arguments.output, joined(tables))
 
 
 def _describe(first_share: float, summary: simulation.Summary) -> dict[str, Any]:

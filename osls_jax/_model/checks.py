@@ -14,6 +14,8 @@ AnyArray = Array | np.ndarray
 
 def is_traced(value: Any) -> bool:
     """Whether any part of a value is hidden by `jit`, `vmap` or `grad`."""
+    if isinstance(value, np.ndarray | np.generic | float | int):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
@@ -48,7 +50,7 @@ def position(index: Any) -> str:
 
 def require(array: AnyArray, good: AnyArray, name: str, remedy: str) -> None:
     """Raise for the first entry of a concrete array that is not `good`."""
-    if not is_traced((array, good)) and not np.all(good):
+    if not is_traced(array) and not is_traced(good) and not np.all(good):
         index = tuple(np.argwhere(~np.asarray(good))[0])
         raise ValueError(f"{name} holds {array[index]}{position(index)}; {remedy}.")
 

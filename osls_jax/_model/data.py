@@ -122,7 +122,7 @@ def data_status(data: Data) -> Int[Array, ""]:
     valid = (
         jnp.all(weights >= 0)
         & jnp.all(in_range | (data.weights_train == 0))
-        & jnp.all(labelled[:-1].sum(1) > 0)
+        & jnp.all(labelled.sum(1)[:-1] > 0)
         & (unlabelled.sum() > 0)
     )
     finite = jnp.all(jnp.isfinite(pooled_features(data))) & jnp.all(jnp.isfinite(weights))

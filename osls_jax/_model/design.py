@@ -13,6 +13,7 @@ from osls_jax._model.params import Params
 
 _MAX_PRODUCTS = 2**23  # entries of φ_a·φ_b worth keeping for the whole fit
 _MAX_TABLE_WIDTH = 100
+_LANES = 8  # a matrix product is up to twice as fast when its columns fill whole vector registers
 _CHUNK = 2**18  # entries formed at a time otherwise, so that they stay in the cache
 
 
@@ -142,7 +143,7 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
     stiffness = jnp.where(redundant, 1, variances + lax.stop_gradient(ridge / weights.sum()))
     whitening = axes * lax.rsqrt(stiffness)[None]
 
-    features = jnp.pad(dot(whitening.T, standard), ((1, 0), (0, 0)), constant_values=1)
+    features = jnp.pad(dot(transposed(whitening), standard), ((1, 0), (0, 0)), constant_values=1)
     # With no ridge, nothing else would hold a redundant direction's coefficient at 0.
     penalty = jnp.where(redundant & (ridge == 0), 1, ridge / stiffness)
     design = Design(
@@ -178,4 +179,6 @@ def _tables(features: Float[Array, "d N"]) -> tuple[Array, Array] | None:
         return None
     columns = transposed(features)
     fixed = lax.stop_gradient(columns)
-    return columns, jnp.concatenate([fixed[:, a : a + 1] * fixed[:, a:] for a in range(width)], 1)
+    products = [fixed[:, a : a + 1] * fixed[:, a:] for a in range(width)]
+    spare = jnp.zeros((rows, -(width * (width + 1) // 2) % _LANES), features.dtype)
+    return columns, jnp.concatenate([*products, spare], 1)

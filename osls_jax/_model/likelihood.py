@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from osls_jax._model.design import Design
-from osls_jax._model.numerics import class_max, class_sum, dot
+from osls_jax._model.numerics import class_max, class_sum, dot, log
 
 Coefficients = Float[Array, "C-1 d"]
 
@@ -63,7 +63,7 @@ def value(coefficients: Coefficients, s: Float[Array, "C"], design: Design) -> F
     scores, _, total, mixture = _row_terms(coefficients, s, design)
     # A row is labelled or unlabelled, never both, so one logarithm a row serves both terms.
     ratio = jnp.where(design.is_unlabelled, mixture, 1) / total
-    by_row = class_sum(design.labelled * scores) + design.weights * jnp.log(ratio)
+    by_row = class_sum(design.labelled * scores) + design.weights * log(ratio)
     return by_row.sum() - penalty(coefficients, design)
 
 

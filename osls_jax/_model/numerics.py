@@ -1,6 +1,7 @@
 """Numerical habits that every layer shares."""
 
 import functools
+import math
 from typing import TypeVar
 
 import jax
@@ -28,11 +29,8 @@ def class_sum(rows: Array) -> Array:
 
 
 def class_max(rows: Array) -> Array:
-    """`rows.max(0)`, likewise, as a constant to shift exponents by."""
-    rows = lax.stop_gradient(rows)
-    if len(rows) > _FEW_CLASSES:
-        return rows.max(0)
-    return functools.reduce(lambda a, b: jnp.where(a > b, a, b), list(rows))
+    """`rows.max(0)`, as a constant to shift exponents by."""
+    return lax.stop_gradient(rows).max(0)
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -57,9 +55,35 @@ def take(stacked: T, index: ArrayLike) -> T:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
+@jax.custom_jvp
 def with_value(value: Array, differentiable: Array) -> Array:
-    """Exactly `value`, with the derivatives of `differentiable`, which it must nearly equal."""
-    return lax.stop_gradient(value) + (differentiable - lax.stop_gradient(differentiable))
+    """Exactly `value`, with the derivatives of `differentiable`, which it must nearly equal.
+
+    Until a derivative is asked for, `differentiable` is not even computed.
+    """
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log` for finite x ≥ 0, in arithmetic that vectorises.
+
+    On a CPU jax 0.10 takes float64 logarithms one at a time, which adds a tenth to a Newton step.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    rest, twos = jnp.frexp(x)
+    low = rest < 0.5**0.5
+    rest = jnp.where(low, 2 * rest, rest)
+    t = (rest - 1) / (rest + 1)  # log rest = 2 artanh t, and t² < 0.03
+    series = functools.reduce(lambda total, k: total * t**2 + 2 / k, range(19, 0, -2), 0 * t)
+    return jnp.where(x == 0, -jnp.inf, (twos - low) * math.log(2) + t * series)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def softmax(logits: Array) -> Array:

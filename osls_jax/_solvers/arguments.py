@@ -37,8 +37,7 @@ def check_ridge(ridge: ArrayLike, data: Data) -> checks.AnyArray:
 
 def check_init(init: Params, data: Data) -> Params:
     """A user's start."""
-    checked = check_params(init, data)
-    gamma, pi = (checks.numeric(part, "init") for part in init)
+    gamma, pi = checked = check_params(init, data)
     checks.require(gamma, checks.finite(gamma), "init.gamma", "a start must be finite")
     checks.require(pi, pi >= 0, "init.pi", "shares must lie in [0, 1]")
     return checked

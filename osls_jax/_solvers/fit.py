@@ -20,7 +20,7 @@ from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
-from osls_jax._solvers.search import Modes, race, search
+from osls_jax._solvers.search import Modes, search, shortlist
 
 Method = Literal["auto", "newton", "em", "lbfgs"]
 
@@ -197,8 +197,7 @@ def fit_checked(
         return solver.maximise(problem, z, max_steps, tolerance, leader=leader)
 
     plan = starts.plan(fixed.design, init, key, random_starts, rounds)
-    if choice.is_wide(data) and rounds:
-        plan = race(problem, choice.maximiser(data), plan)
+    plan = shortlist(problem, plan, data) if rounds else plan
     best, point, modes = search(problem, climb, plan, max_steps if method == "em" else 0)
 
     moving = profile.decode(at_maximum(fixed.encode(point), profile, solver))

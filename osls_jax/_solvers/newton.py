@@ -144,7 +144,7 @@ def _propose(here: Expansion, damping: Array, metric: np.ndarray, radius: ArrayL
         hopeful = (last.damping > 0) & (last.damping < jnp.inf) & finite
         return ~(last.length <= radius) & hopeful
 
-    finite = jnp.isfinite(here.hessian.sum() + here.gradient.sum())
+    finite = jnp.isfinite(here.gradient.sum())
     nothing = (jnp.full_like(a, jnp.nan) for a in (here.hessian, here.gradient, damping))
     return lax.while_loop(failed, attempt, _Proposal(next(nothing), damping / 3, *nothing))
 

@@ -1,7 +1,6 @@
 """Climb from each start in turn, and keep the best."""
 
 from collections.abc import Callable
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -9,9 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from osls_jax._model.data import Data
 from osls_jax._model.numerics import select
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, Problem
+from osls_jax._solvers import choice, lbfgs
 from osls_jax._solvers.ascent import Ascent, Trace
 from osls_jax._solvers.starts import Starts
 
@@ -33,11 +34,13 @@ class Modes(NamedTuple):
     run: Int[Array, ""]
 
 
-def race(problem: Problem, solver: ModuleType, starts: Starts) -> Starts:
-    """The start that leads after a short climb from each, where finishing all is too dear."""
+def shortlist(problem: Problem, starts: Starts, data: Data) -> Starts:
+    """The starts worth finishing: all, or for a wide problem the leader after a short race."""
+    if not choice.is_wide(data):
+        return starts
 
     def climb(start: Params, _: Ascent) -> Ascent:
-        return solver.maximise(problem, problem.encode(Point.near(start, problem.design)), _HEAT)
+        return lbfgs.maximise(problem, problem.encode(Point.near(start, problem.design)), _HEAT)
 
     winner = search(problem, climb, starts)[1].to_params(problem.design)
     return Starts(lambda _: winner, 1, 1)

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -48,6 +48,11 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
         writer.writerow(map(_inert, header))
         writer.writerows(map(_inert, row) for row in rows)
         text.detach()
+
+
+def write_columns(path: PathLike, columns: Mapping[str, np.ndarray]) -> None:
+    """`write_csv`, from named columns."""
+    write_csv(path, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True))
 
 
 def to_json(value: Any) -> str:

@@ -18,7 +18,7 @@ from osls_jax._model.status import Status
 from osls_jax._solvers import arguments, choice, starts
 from osls_jax._solvers.ascent import Ascent, at_maximum
 from osls_jax._solvers.fit import diagnose
-from osls_jax._solvers.search import race, search
+from osls_jax._solvers.search import search, shortlist
 
 
 def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01) -> Estimate:
@@ -56,9 +56,7 @@ def _mul_pu(data: Data, pi: Array, ridge: Array) -> Estimate:
         return solver.maximise(fixed, z, leader=leader)
 
     plan = starts.plan(fixed.design, None, None, 0, choice.rounds(data))
-    best, point, _ = search(
-        fixed, climb, race(fixed, solver, plan) if choice.is_wide(data) else plan
-    )
+    best, point, _ = search(fixed, climb, shortlist(fixed, plan, data))
     coefficients, _ = split(at_maximum(best.z, problem, solver), design)
     params = basis.to_user(Params(offset(coefficients, 1 / sizes), expected / expected.sum()))
     fault = arguments.fault(data, ridge, pi, params)

@@ -21,7 +21,7 @@ from osls_jax._support.text import printable
 from osls_jax.simulation._checkpoint import Checkpoint
 from osls_jax.simulation._replicate import AXIS, Estimator, Task, batch
 from osls_jax.simulation._scenarios import Scenario
-from osls_jax.simulation._study import Results, Study
+from osls_jax.simulation._study import Results, Study, joined
 
 # A CPU is fastest on one replicate at a time: a wide batch leaves the cache, and waits for its
 # slowest member. An accelerator needs width to be busy at all.
@@ -88,11 +88,11 @@ def run(
                 parts.append(part)
                 bar.advance(line, len(next(iter(part.values()))))
                 if store is not None and store.due():
-                    store.save(_joined(parts))
+                    store.save(joined(parts))
         finally:  # an interrupted run keeps what it finished
             if store is not None and done < replicates and parts:
-                store.save(_joined(parts))
-    return Study({name: rows[:replicates] for name, rows in _joined(parts).items()}, names, seed)
+                store.save(joined(parts))
+    return Study({name: rows[:replicates] for name, rows in joined(parts).items()}, names, seed)
 
 
 def run_grid(
@@ -175,7 +175,3 @@ class _Batches:
             results = {name: np.array(rows)[: stop - first] for name, rows in results.items()}
             queue.extend(itertools.islice(calls, 1))
             yield results
-
-
-def _joined(parts: Sequence[Results]) -> Results:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

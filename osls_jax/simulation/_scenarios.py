@@ -18,7 +18,7 @@ from osls_jax._model.folds import shuffled_order
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
 
-_PAPER_MEANS = (
+PAPER_MEANS = (
     (0, 0, 0, 0, 0, 0),
     (1, 1, 0, 2, 0, 0),
     (-1, -2, -1, 2, 0, 0),
@@ -59,7 +59,7 @@ def paper_scenario(
     checks.scalar(first_share, "first_share", 0, 1, strict=True)
     checks.scalar(novel_share, "novel_share", 0, 1)
     return gaussian_scenario(
-        _PAPER_MEANS,
+        PAPER_MEANS,
         [(1 - novel_share) / 3] * 3 + [novel_share],
         train_shares=[first_share] + [(1 - first_share) / 2] * 2,
         n=n,

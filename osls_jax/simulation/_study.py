@@ -4,6 +4,7 @@ import dataclasses
 import json
 import zipfile
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,7 @@ class Study:
 
     def to_csv(self, path: PathLike) -> None:
         """Write the table of `to_frame`."""
-        columns = columns_of(self)
-        files.write_csv(
-            path, list(columns), zip(*(c.tolist() for c in columns.values()), strict=True)
-        )
+        files.write_columns(path, columns_of(self))
 
     def to_json(self, path: PathLike) -> None:
         """Write the seed, the estimators' names and the results. NaN becomes null."""
@@ -73,6 +71,11 @@ def columns_of(study: Study) -> Results:
             suffix = f"[{','.join(map(str, index))}]" if index else ""
             columns[name + suffix] = rows[:, *index]
     return columns
+
+
+def joined(parts: Sequence[Results]) -> Results:
+    """Results with the same names, end to end."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def write(path: PathLike, study: Study, origin: dict[str, Any] | None) -> None:
