@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
@@ -12,20 +11,18 @@ from jax.typing import ArrayLike
 
 from osls_jax._model.implicit import LinearMap
 from osls_jax._model.numerics import epsilon
-from osls_jax._model.problems import Problem, is_share
+from osls_jax._model.problems import Problem
 from osls_jax._solvers.ascent import Ascent, flatness
+from osls_jax._solvers.scaling import scaling
 
 MAX_STEPS = 5000
 _MEMORY = 20
 _PATIENCE = 5  # steps in a row that must gain nothing
-# The shares' angles keep a curvature near N, while that of the coefficients falls as the classes
-# separate. Evening them out saves most of the steps.
-_SHARE_SCALE = 0.05
 _CG_STEPS, _ROUGH_CG_STEPS = 2000, 40
 
 
 class _State(NamedTuple):
-    z: Array  # in units of `_scale`
+    moved: Array  # from the start, in the coordinates of `scaling`
     optimiser: optax.OptState
     lowest: Array
     idle: Array
@@ -47,37 +44,33 @@ def maximise(
     """
     design = problem.design
     tolerance = design.tolerance if tolerance is None else tolerance
-    optimiser = optax.lbfgs(memory_size=_MEMORY)
+    optimiser, step = optax.lbfgs(memory_size=_MEMORY), scaling(start, design)
 
-    scale = _scale(start, problem)
-
-    def loss(scaled: Array) -> Array:
-        return -problem.value(scale * scaled)
+    def loss(moved: Array) -> Array:
+        return -problem.value(start + step(moved))
 
     def iterate(state: _State) -> _State:
-        value, gradient = optax.value_and_grad_from_state(loss)(state.z, state=state.optimiser)
+        value, gradient = optax.value_and_grad_from_state(loss)(state.moved, state=state.optimiser)
         update, inner = optimiser.update(
-            gradient, state.optimiser, state.z, value=value, grad=gradient, value_fn=loss
+            gradient, state.optimiser, state.moved, value=value, grad=gradient, value_fn=loss
         )
         reached = optax.tree.get(inner, "value")
         idle = jnp.where(reached < state.lowest - tolerance / 1000, 0, state.idle + 1)
-        z = jnp.where(jnp.isfinite(reached), state.z + update, state.z)
-        return _State(z, inner, jnp.fmin(state.lowest, reached), idle, state.steps + 1)
+        moved = jnp.where(jnp.isfinite(reached), state.moved + update, state.moved)
+        return _State(moved, inner, jnp.fmin(state.lowest, reached), idle, state.steps + 1)
 
     def unfinished(state: _State) -> Array:
         return (state.idle < _PATIENCE) & (state.steps < max_steps)
 
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, start.dtype)
     with jax.default_matmul_precision("highest"):
-        first = _State(start / scale, optimiser.init(start), infinity, zero, zero)
+        first = _State(jnp.zeros_like(start), optimiser.init(start), infinity, zero, zero)
         last = lax.while_loop(unfinished, iterate, first)
-    z, value, gradient = (
-        scale * last.z,
-        *(optax.tree.get(last.optimiser, f) for f in ("value", "grad")),
-    )
-    # A stalled line search is not convergence. No curvature is far above N, so at least this
-    # much is left to gain.
-    stationary = (gradient**2).sum() / design.size < 10 * tolerance
+    z = start + step(last.moved)
+    value, gradient = (optax.tree.get(last.optimiser, field) for field in ("value", "grad"))
+    # A stalled line search is not convergence. The curvature is near 1, so this is about twice
+    # what is left to gain.
+    stationary = (gradient**2).sum() < 100 * tolerance
     flat = lax.cond(design.ridge[1:].min() > 0, lambda *_: False, _is_flat, z, problem)
     return Ascent(z, -value, last.steps, (last.idle >= _PATIENCE) & stationary, flat)
 
@@ -89,7 +82,7 @@ def inverse_curvature(z: Array, problem: Problem, *, rough: bool = False) -> Lin
         rough: stop early, since the result is only a first guess.
     """
     _, hessian = jax.linearize(jax.grad(problem.value), z)
-    damping, scale = problem.design.tolerance / 1024, _scale(z, problem)
+    damping, step = problem.design.tolerance / 1024, scaling(z, problem.design)
 
     def solve(b: Array) -> Array:
         with jax.default_matmul_precision("highest"):
@@ -98,14 +91,10 @@ def inverse_curvature(z: Array, problem: Problem, *, rough: bool = False) -> Lin
                 b,
                 tol=epsilon(z.dtype) ** 0.6,
                 maxiter=_ROUGH_CG_STEPS if rough else _CG_STEPS,
-                M=lambda v: scale**2 * v,
+                M=lambda v: step(*jax.linear_transpose(step, z)(v)),
             )[0]
 
     return solve
-
-
-def _scale(z: Array, problem: Problem) -> np.ndarray:
-    return np.where(is_share(z, problem.design), _SHARE_SCALE, 1).astype(z.dtype)
 
 
 def _is_flat(z: Array, problem: Problem) -> Array:

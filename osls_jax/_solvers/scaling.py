@@ -1,0 +1,37 @@
+"""A preconditioner for the matrix-free solvers, which saves them half their steps or more."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from osls_jax._model import likelihood
+from osls_jax._model.design import Design
+from osls_jax._model.implicit import LinearMap
+from osls_jax._model.numerics import dot
+from osls_jax._model.problems import split
+
+_LEAST_CURVATURE = 1e-4  # as a fraction of N; classes that are separate at z may not stay so
+_SHARE_CURVATURE = 4  # in their angles, likewise
+
+
+def scaling(z: Array, design: Design) -> LinearMap:
+    """A map into steps from z, from coordinates in which the curvature is near 1.
+
+    The features are white, so each has about the same curvature across the classes,
+    Σ_i diag(r_i) − r_i r_iᵀ, plus its ridge. One small eigendecomposition serves them all.
+    """
+    classes = len(design.labelled)
+    r = likelihood.responsibilities(split(z, design)[0], jnp.ones(classes, z.dtype), design)
+    curvature = jnp.diag(dot(r, design.weights)) - dot(r * design.weights[None], r.T)
+    # An orthonormal basis of the vectors that sum to 0. In it the penalty is a plain square.
+    contrasts = np.linalg.eigh(np.eye(classes) - 1 / classes)[1][:, 1:].astype(z.dtype)
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(dot(contrasts.T, dot(curvature, contrasts))))
+    modes = dot(contrasts[1:] - contrasts[:1], vectors)
+    lengths = lax.rsqrt(values[:, None] + _LEAST_CURVATURE * design.size + design.ridge[None])
+
+    def step(scaled: Array) -> Array:
+        coefficients, shares = split(scaled, design)
+        shares = shares * lax.rsqrt(_SHARE_CURVATURE * design.size)
+        return jnp.concatenate([dot(modes, lengths * coefficients).ravel(), shares])
+
+    return step
