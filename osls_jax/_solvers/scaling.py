@@ -24,7 +24,7 @@ def scaling(z: Array, design: Design) -> LinearMap:
     r = likelihood.responsibilities(split(z, design)[0], jnp.ones(classes, z.dtype), design)
     curvature = jnp.diag(dot(r, design.weights)) - dot(r * design.weights[None], r.T)
     # An orthonormal basis of the vectors that sum to 0. In it the penalty is a plain square.
-    contrasts = np.linalg.eigh(np.eye(classes) - 1 / classes)[1][:, 1:].astype(z.dtype)
+    contrasts = jnp.asarray(np.linalg.eigh(np.eye(classes) - 1 / classes)[1][:, 1:], z.dtype)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(dot(contrasts.T, dot(curvature, contrasts))))
     modes = dot(contrasts[1:] - contrasts[:1], vectors)
     lengths = lax.rsqrt(values[:, None] + _LEAST_CURVATURE * design.size + design.ridge[None])
