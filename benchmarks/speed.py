@@ -172,9 +172,10 @@ def tall(quick: bool) -> Iterator[Row]:
         status, took = osls.Status(int(fit.status)).name.lower(), time.perf_counter() - began
         yield (
             f"N = {rows:,}, q = 20, K = 3",
-            f"{took:.1f} s, {1e6 * took / rows:.1f} us a row, {gigabytes()}, {status}",
+            f"{took:.1f} s, {1e6 * took / rows:.1f} us a row, {status}",
         )
         del data, fit
+    yield "peak memory, over those fits", gigabytes()
 
 
 def wide(rank: int, quick: bool) -> Iterator[Row]:
