@@ -58,6 +58,15 @@ def case(request):
     return request.getfixturevalue(request.param)
 
 
+@pytest.fixture
+def closed_pipe():
+    """A stream whose reader has gone, as after `| head`."""
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w", buffering=1) as stream:
+        yield stream
+
+
 @pytest.fixture(scope="session")
 def phone():
     path = os.environ.get("OSLS_MOBILE_PRICE_CSV")

@@ -1,5 +1,6 @@
 """`osls fit`, from files to an answer."""
 
+import contextlib
 import csv
 import json
 import sys
@@ -53,6 +54,14 @@ def test_it_gives_the_cores_answer_and_keeps_text_as_text(three, tmp_path, capsy
         np.array([row[2:6] for row in rows], float), osls.posterior(fit.params, sample.u), atol=1e-9
     )
     assert r"[red]$x^$\x1b[2J" in (tmp_path / "out.svg").read_text()
+
+
+def test_the_files_are_written_when_no_one_reads_the_report(tmp_path, closed_pipe):
+    outputs = f"--predictions={tmp_path / 'out.csv'}", f"--plot={tmp_path / 'out.svg'}"
+    with contextlib.redirect_stdout(closed_pipe):
+        assert main(command(tmp_path, samples.three(), "--resamples=0", *outputs)) == 1
+    assert len(pd.read_csv(tmp_path / "out.csv")) == 400
+    assert "Class shares" in (tmp_path / "out.svg").read_text()
 
 
 def test_it_warns_when_there_is_no_novel_class(tmp_path, capsys):

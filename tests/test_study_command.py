@@ -1,5 +1,6 @@
 """`osls study`, in one process and in two."""
 
+import contextlib
 import json
 import socket
 import subprocess
@@ -47,6 +48,12 @@ def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, capsys):
     one, two = (pd.read_csv(tmp_path / name) for name in ("one.csv", "two.csv"))
     assert len(one) == 20
     pd.testing.assert_frame_equal(one, two, atol=1e-9)
+
+
+def test_the_output_is_written_when_no_one_reads_the_summary(tmp_path, closed_pipe):
+    with contextlib.redirect_stdout(closed_pipe):
+        assert main([*SMALL, "--quiet", f"--output={tmp_path / 'out.csv'}"]) == 1
+    assert len(pd.read_csv(tmp_path / "out.csv")) == 20
 
 
 def test_baselines_run_beside_the_mele(capsys):

@@ -91,11 +91,13 @@ def run(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
     )
     described = {**report.as_dict(), "features": features.names}
-    print(files.to_json(described) if arguments.json else report.text())
-    if arguments.predictions is not None:
-        _write_predictions(arguments.predictions, report, test, arguments.drop)
-    if arguments.plot is not None:
-        _write_plot(arguments.plot, report)
+    try:
+        print(files.to_json(described) if arguments.json else report.text())
+    finally:  # a closed pipe, as after `| head`, must not cost the files
+        if arguments.predictions is not None:
+            _write_predictions(arguments.predictions, report, test, arguments.drop)
+        if arguments.plot is not None:
+            _write_plot(arguments.plot, report)
 
 
 def _check_arguments(arguments: argparse.Namespace) -> None:

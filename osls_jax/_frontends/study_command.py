@@ -91,8 +91,14 @@ def run(arguments: argparse.Namespace) -> None:
         checkpoint=arguments.checkpoint,
         progress=not arguments.quiet,
     )
-    if jax.process_index() == 0:
-        _report({share: study for (share,), study in studies.items()}, arguments)
+    if jax.process_index() != 0:
+        return
+    by_share = {share: study for (share,), study in studies.items()}
+    try:
+        _print_summaries(by_share, arguments)
+    finally:  # a closed pipe, as after `| head`, must not cost the results
+        if arguments.output is not None:
+            _write_replicates(arguments.output, by_share, arguments.seed)
 
 
 def _fraction(text: str) -> float:
@@ -143,7 +149,9 @@ def _closed_set(data: Data, ridge: float) -> Estimate:
     return Estimate(result.pi, result.status, result.params)
 
 
-def _report(studies: Mapping[float, simulation.Study], arguments: argparse.Namespace) -> None:
+def _print_summaries(
+    studies: Mapping[float, simulation.Study], arguments: argparse.Namespace
+) -> None:
     summaries = {share: study.summary() for share, study in studies.items()}
     if arguments.json:
         print(files.to_json([_describe(share, summary) for share, summary in summaries.items()]))
@@ -151,17 +159,18 @@ def _report(studies: Mapping[float, simulation.Study], arguments: argparse.Names
         for share, summary in summaries.items():
             print(f"\nn_0/n = {Fraction(share).limit_denominator(1000)}")
             print(summary.table(arguments.lengths))
-    if arguments.output is None:
-        return
-    if arguments.output.suffix.lower() == ".json":
+
+
+def _write_replicates(path: Path, studies: Mapping[float, simulation.Study], seed: int) -> None:
+    if path.suffix.lower() == ".json":
         scenarios = [{"first_share": share, "results": s.results} for share, s in studies.items()]
-        files.write_json(arguments.output, {"seed": arguments.seed, "scenarios": scenarios})
+        files.write_json(path, {"seed": seed, "scenarios": scenarios})
     else:
         tables = [
             {"first_share": np.full(len(study), share), **columns_of(study)}
             for share, study in studies.items()
         ]
-        files.write_columns(arguments.output, joined(tables))
+        files.write_columns(path, joined(tables))
 
 
 def _describe(first_share: float, summary: simulation.Summary) -> dict[str, Any]:
