@@ -4,14 +4,14 @@ Classes 0..K-1 are known, and class K is the novel one, which only the unlabelle
 Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 """
 
-from osls_jax import baselines, simulation
+from osls_jax import _moved, baselines, simulation
+from osls_jax._estimates.robust import robust_proportions
 from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.information import covariance, information, wald_intervals
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._inference.ratio import elr
-from osls_jax._inference.robust import robust_proportions
 from osls_jax._model.data import Data, make_data
 from osls_jax._model.features import quadratic_features
 from osls_jax._model.params import Params, classify, posterior
@@ -19,6 +19,8 @@ from osls_jax._model.profile import profile_log_el, solve_lambda
 from osls_jax._model.status import Status
 from osls_jax._solvers.em import em_step
 from osls_jax._solvers.fit import Fit, fit
+
+_moved.keep_old_paths()
 
 __version__ = "0.1.0"
 

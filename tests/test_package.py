@@ -10,7 +10,16 @@ from pathlib import Path
 import osls_jax
 
 ROOT = Path(osls_jax.__file__).parent
-LAYERS = ["_support", "_model", "_solvers", "_inference", "baselines", "simulation", "_frontends"]
+LAYERS = [
+    "_support",
+    "_model",
+    "_solvers",
+    "_inference",
+    "_estimates",
+    "baselines",
+    "simulation",
+    "_frontends",
+]
 
 
 def test_a_layer_imports_only_from_those_before_it():

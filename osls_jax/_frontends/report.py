@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 import osls_jax as osls
+from osls_jax._estimates.robust import ROWS_PER_COEFFICIENT, RobustEstimate
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.intervals import Intervals
-from osls_jax._inference.robust import ROWS_PER_COEFFICIENT, RobustEstimate
 from osls_jax._model.data import sample_weights
 from osls_jax._model.status import Status
 from osls_jax._support.text import printable, table

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from osls_jax._inference.held_out import HeldOut
+from osls_jax._estimates.held_out import HeldOut
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.numerics import dot

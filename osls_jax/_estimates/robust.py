@@ -8,10 +8,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from osls_jax._estimates.held_out import cross_fit
+from osls_jax._estimates.threshold import threshold_shares
 from osls_jax._inference.goodness import goodness_of_fit
-from osls_jax._inference.held_out import cross_fit
 from osls_jax._inference.intervals import check_level, intervals, normal_quantile
-from osls_jax._inference.threshold import threshold_shares
 from osls_jax._model import folds
 from osls_jax._model.data import (
     Data,

@@ -1,0 +1,1 @@
+"""What needs no model (scores, counts and guarantees), and the choice among estimates."""

@@ -1,0 +1,27 @@
+"""What users stored with a release still opens. `pickles_v1.pkl` was written by version 0.1.0."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads(Path(__file__).with_name("pickles_v1.pkl").read_bytes())
+
+
+def test_a_released_estimator_gives_the_answers_that_it_gave(stored):
+    model, rows, expected = stored["estimator"], stored["rows"], stored["expected"]
+    assert_allclose(model.predict_proba(rows), expected["proba"], atol=1e-12)
+    assert model.predict(rows).tolist() == expected["predict"]
+    assert_allclose(model.intervals(), expected["intervals"], atol=1e-6)
+    assert f"{model.proportions_[1]:.3f}" in model.summary(resamples=0)
+
+
+def test_released_results_give_the_answers_that_they_gave(stored):
+    rows, expected = stored["rows"], stored["expected"]
+    assert_array_equal(stored["fit"].classify(rows), expected["fit"])
+    assert_array_equal(stored["robust"].classify(3 * rows), expected["robust"])
+    assert_array_equal(stored["robust"].pi, expected["robust_pi"])
