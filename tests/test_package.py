@@ -18,6 +18,7 @@ LAYERS = [
     "_estimates",
     "baselines",
     "simulation",
+    "_tables",
     "_frontends",
 ]
 

@@ -3,8 +3,8 @@
 import pytest
 from numpy.testing import assert_array_equal
 
-from osls_jax._frontends.columns import read_features, read_labels
-from osls_jax._frontends.tables import read_table
+from osls_jax._tables.columns import read_features, read_labels
+from osls_jax._tables.reading import read_table
 
 CLEAN = "size,Weight g,kind\n1.5,1200,café\n-0.25,35,thé\n3,1e3,café\n"
 VALUES = [[1.5, 1200], [-0.25, 35], [3, 1000]]

@@ -11,11 +11,11 @@ from sklearn.exceptions import ConvergenceWarning, DataConversionWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import osls_jax as osls
-from osls_jax._frontends.labels import novel_name
 from osls_jax._frontends.report import Report
 from osls_jax._model import checks
 from osls_jax._model.params import check_cost
 from osls_jax._solvers.fit import Method
+from osls_jax._tables.labels import novel_name
 
 _NO_UNLABELLED = (
     "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN."

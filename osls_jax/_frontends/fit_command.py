@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 import osls_jax as osls
-from osls_jax._frontends import columns
-from osls_jax._frontends.labels import novel_name
 from osls_jax._frontends.report import Report, check_settings
-from osls_jax._frontends.tables import Table, fold, read_table
 from osls_jax._model import checks
 from osls_jax._support import extras, files
 from osls_jax._support.text import printable
+from osls_jax._tables import columns
+from osls_jax._tables.labels import novel_name
+from osls_jax._tables.reading import Table, fold, read_table
 
 HELP = "Estimate the class shares of an unlabelled file, which may hold a novel class."
 _PLOT_FORMATS = (".png", ".pdf", ".svg")

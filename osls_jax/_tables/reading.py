@@ -8,7 +8,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from osls_jax._frontends.decoding import read_text
+from osls_jax._tables.decoding import read_text
 
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the first wins: a comma may be a decimal mark
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from osls_jax._frontends.tables import Table, fold
+from osls_jax._tables.reading import Table, fold
 
 _MISSING = {
     "",
