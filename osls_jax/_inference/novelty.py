@@ -1,5 +1,6 @@
 """Is there a novel class at all?"""
 
+import dataclasses
 import functools
 
 import jax
@@ -18,6 +19,11 @@ from osls_jax._solvers.closed_set import closed_set
 from osls_jax._solvers.fit import Fit
 from osls_jax._solvers.fit import fit as fit_open_set
 
+# The unlabelled rows' weight when their classes are drawn: enough to fit the shares, too little to
+# move the boundaries. At full weight the fit bends them round those rows and names a tenth or more
+# wrongly. Resamples then label such rows wrongly, and so suit the closed set too well.
+_FAINT = 0.01
+
 
 def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 199) -> BootstrapTest:
     """Test π_K = 0, allowing any shift among the known classes.
@@ -25,8 +31,9 @@ def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 19
     The statistic is twice the gain in penalised log-EL over the closed-set model. With no novel
     class its coefficients are unidentified, so the statistic is far larger than χ², and is
     calibrated by a bootstrap under the fitted closed-set model. A resample draws a class for each
-    unlabelled row, then shuffles rows between the two samples within each class. For K = 1 that
-    is an exact permutation test, whether or not the density ratio model holds.
+    unlabelled row, by boundaries that are fitted to the labelled rows, then shuffles rows between
+    the two samples within each class. For K = 1 that is an exact permutation test, whether or not
+    the density ratio model holds.
 
     The data and every resample get the same search, from the default starts. A row moves whole
     with its weight, so weights above 1 make the test conservative.
@@ -48,7 +55,8 @@ def _novelty_test(key: Array, fit: Fit, data: Data, *, resamples: int) -> Bootst
     fit, data = lax.stop_gradient((fit, data))
     anchor = Anchor.of(fit, data, choice.maximiser(data))
     samples, n = folds.sample_of(data), len(data.x_train)
-    logits = jnp.log(posterior(closed_set(data, fit.ridge).params, data.x_test)[:, :-1])
+    faint = dataclasses.replace(data, weights_test=_FAINT * data.weights_test)
+    logits = jnp.log(posterior(closed_set(faint, fit.ridge).params, data.x_test)[:, :-1])
 
     def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
         class_key, shuffle_key = jax.random.split(key)
