@@ -5,7 +5,7 @@ Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 """
 
 from osls_jax import _moved, baselines, simulation
-from osls_jax._estimates.robust import robust_proportions
+from osls_jax._estimates.robust import novel_rows, robust_proportions
 from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.information import covariance, information, wald_intervals
@@ -42,6 +42,7 @@ __all__ = [
     "make_data",
     "masses",
     "means",
+    "novel_rows",
     "novelty_test",
     "posterior",
     "profile_log_el",

@@ -1,11 +1,12 @@
-"""The scikit-learn estimator. It needs the `sklearn` extra."""
+"""The scikit-learn estimator, and the category of its warnings. It needs the `sklearn` extra."""
 
 from osls_jax._support import extras as _extras
 
 _extras.require("sklearn", "sklearn")
 
-from osls_jax._frontends.estimator import OpenSetClassifier  # noqa: E402
+from osls_jax._frontends.estimator import OpenSetClassifier, OpenSetWarning  # noqa: E402
 
-OpenSetClassifier.__module__ = __name__  # so that pickles name the public path
+# So that pickles and messages name the public path.
+OpenSetClassifier.__module__ = OpenSetWarning.__module__ = __name__
 
-__all__ = ["OpenSetClassifier"]
+__all__ = ["OpenSetClassifier", "OpenSetWarning"]

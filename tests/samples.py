@@ -8,6 +8,7 @@ import osls_jax as osls
 
 THREE_MEANS = np.array([[0, 0, 0], [2, 1, 0], [-1, 2, 1], [1, -1, 2.5]])
 ONE_MEANS = np.array([[0, 0], [2, 1.0]])
+SMALL_MEANS = np.array([[0, 0, 0, 0], [4, 2, 0, 0], [0, 3, 4, 0.0]])
 PAPER_MEANS = np.array(
     [[0, 0, 0, 0, 0, 0], [1, 1, 0, 2, 0, 0], [-1, -2, -1, 2, 0, 0], [0, -1, -1, 1, 0, 0.0]]
 )
@@ -39,6 +40,11 @@ def three(seed=0, pi=(0.3, 0.15, 0.25, 0.3), spread=1.0):
 
 def one(seed=0, pi=(0.6, 0.4), spread=1.0):
     return gaussian(seed, spread * ONE_MEANS, (200,), pi, 300)
+
+
+def small(seed=0, pi=(0.5, 0.2, 0.3), spread=1.0):
+    """Too few rows for the MELE, in the shape of a split of iris."""
+    return gaussian(seed, spread * SMALL_MEANS, (25, 25), pi, 100)
 
 
 def true_params(means, pi):

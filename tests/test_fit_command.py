@@ -28,7 +28,7 @@ def command(folder, sample, *flags):
         folder / "test.csv", index=False, sep=";", decimal=",", encoding="utf-16"
     )
     paths = [str(folder / name) for name in ("train.csv", "test.csv")]
-    return ["fit", *paths, "--label=Kind", "--drop=id", "--resamples=19", *flags]
+    return ["fit", *paths, "--label=Kind", "--drop=id", "--resamples=19", "--estimate=mele", *flags]
 
 
 def test_it_gives_the_cores_answer_and_keeps_text_as_text(three, tmp_path, capsys):
@@ -107,6 +107,7 @@ def test_it_warns_of_a_poor_fit_and_of_separation(tmp_path, capsys):
         (["--drop=nothing"], "check --drop"),
         (["--novel-label=novel"], "known class"),
         (["--level=95"], "--level holds 95"),
+        (["--fdr=10"], "--fdr holds 10"),
         (["--encoding=klingon"], "--encoding"),
     ],
 )

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import samples
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_iris
+from sklearn.datasets import load_iris, load_wine
 
 import osls_jax as osls
 
@@ -67,6 +67,16 @@ def test_robust_shares_on_iris_beat_the_mele_and_cover():
         assert not estimate.used_model
     assert np.mean(robust) < min(np.mean(plain), 0.04 + 2 * np.std(robust) / 30**0.5)
     assert np.mean(covered) >= 0.9
+
+
+def test_the_novelty_test_holds_its_size_on_wine():
+    x, y = load_wine(return_X_y=True)
+    scenario = osls.simulation.resampled_scenario(x, y, None, pi=[2 / 9, 3 / 9, 4 / 9, 0])
+    rejected = []
+    for key in jax.random.split(jax.random.key(0), 120):
+        data = scenario(key)[0]
+        rejected.append(osls.novelty_test(key, osls.fit(data), data, resamples=9).p_value <= 0.1)
+    assert np.mean(rejected) <= 0.1 + 3 * (0.1 * 0.9 / 120) ** 0.5
 
 
 def test_the_closed_set_fit_converges_on_all_four_classes_of_phone(phone):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 
 @pytest.fixture(scope="module")
@@ -18,6 +19,11 @@ def test_a_released_estimator_gives_the_answers_that_it_gave(stored):
     assert model.predict(rows).tolist() == expected["predict"]
     assert_allclose(model.intervals(), expected["intervals"], atol=1e-6)
     assert f"{model.proportions_[1]:.3f}" in model.summary(resamples=0)
+
+
+def test_a_released_estimator_stays_an_mele_when_it_is_cloned(stored):
+    assert_array_equal(stored["estimator"].result_.pi, stored["estimator"].proportions_)
+    assert clone(stored["estimator"]).estimate == "mele"
 
 
 def test_released_results_give_the_answers_that_they_gave(stored):

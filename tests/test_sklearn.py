@@ -1,4 +1,4 @@
-"""`OpenSetClassifier`."""
+"""`OpenSetClassifier`: labels, tables and the MELE. Its default answer has a file of its own."""
 
 import pickle
 
@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import osls_jax as osls
-from osls_jax.sklearn import OpenSetClassifier
+from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,9 @@ from osls_jax.sklearn import OpenSetClassifier
 )
 def test_any_labels_give_the_cores_answer_in_sorted_order(three, names, novel):
     sample, data, fit = three
-    model = OpenSetClassifier().fit(sample.x, np.array(names)[sample.y], X_unlabeled=sample.u)
+    model = OpenSetClassifier(estimate="mele").fit(
+        sample.x, np.array(names)[sample.y], X_unlabeled=sample.u
+    )
     order = [*np.argsort(names), 3]
     assert model.classes_.tolist() == [*sorted(names), novel]
     assert_allclose(model.proportions_, fit.pi[np.array(order)], atol=1e-7)
@@ -47,7 +49,7 @@ def test_any_labels_give_the_cores_answer_in_sorted_order(three, names, novel):
 )
 def test_one_table_with_marked_rows_works_in_a_pipeline(three, labels):
     sample, _, fit = three
-    pipeline = make_pipeline(StandardScaler(), OpenSetClassifier())
+    pipeline = make_pipeline(StandardScaler(), OpenSetClassifier(estimate="mele"))
     pipeline.fit(np.vstack([sample.x, sample.u]), labels(sample.y))
     assert_allclose(pipeline[-1].proportions_, fit.pi, atol=1e-7)
 
@@ -59,7 +61,7 @@ def test_frames_costs_weights_clone_and_pickle(three):
         (1.0 + np.arange(300) % 3, 1.0 + np.arange(400) % 2),
         (1 - np.eye(4)) * [[1], [1], [1], [9]],
     )
-    model = clone(OpenSetClassifier(novel_label="new", cost=cost))
+    model = clone(OpenSetClassifier(novel_label="new", cost=cost, estimate="mele"))
     model.fit(
         x, sample.y, weights[0], X_unlabeled=u[list("cab")], sample_weight_unlabeled=weights[1]
     )
@@ -73,7 +75,9 @@ def test_frames_costs_weights_clone_and_pickle(three):
 def test_it_computes_in_float64_and_leaves_jax_alone(three):
     sample, _, fit = three
     with jax.enable_x64(False):
-        model = OpenSetClassifier().fit(sample.x + 1e6, sample.y, X_unlabeled=sample.u + 1e6)
+        model = OpenSetClassifier(estimate="mele").fit(
+            sample.x + 1e6, sample.y, X_unlabeled=sample.u + 1e6
+        )
         assert model.predict_proba(sample.u).dtype == model.intervals().dtype == np.float64
         assert jax.numpy.ones(1).dtype == np.float32
     assert_allclose(model.proportions_, fit.pi, atol=1e-7)
@@ -82,9 +86,11 @@ def test_it_computes_in_float64_and_leaves_jax_alone(three):
 def test_the_summary_has_the_shares_and_the_warnings():
     sample = samples.three()
     weights = np.where(sample.y == 0, 0.5, 1)
-    model = OpenSetClassifier().fit(
-        sample.x, np.array(["ant", "bee", "cat"])[sample.y], weights, X_unlabeled=sample.u
-    )
+    labels = np.array(["ant", "bee", "cat"])[sample.y]
+    with pytest.warns(OpenSetWarning, match="Too few rows for 3 features"):
+        model = OpenSetClassifier(estimate="mele").fit(
+            sample.x, labels, weights, X_unlabeled=sample.u
+        )
     summary = model.summary(resamples=0)
     assert f"| novel | {model.proportions_[3]:.3f} |" in summary
     assert "Too few rows for 3 features: class ant has 30" in summary
@@ -103,6 +109,8 @@ def test_with_no_unlabelled_rows_it_warns_and_gives_no_intervals(one):
     [
         ({"novel_label": 1}, [0, 1, -1], "known class"),
         ({"cost": np.ones((2, 2))}, [0, 1, -1], "3 by 3"),
+        ({"estimate": "best"}, [0, 1, -1], "choose one of"),
+        ({"ridge": -1}, [0, 1, -1], "ridge holds -1"),
         ({}, [0, "a", None], "mixes kinds"),
         ({}, [-1, -1, -1], "no labelled rows"),
         ({}, np.array(["a", "b", np.nan]), 'the text "nan"'),

@@ -91,7 +91,7 @@ def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
         assert_allclose((fit.pi, *ends[:2]), expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("work", ["fit", "lbfgs", "intervals", "study"])
+@pytest.mark.parametrize("work", ["fit", "lbfgs", "intervals", "robust", "study"])
 def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
     with jax.enable_x64(False):
         data = samples.three().data()
@@ -101,6 +101,7 @@ def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
             "fit": lambda: osls.fit(data).params.pi,
             "lbfgs": lambda: osls.fit(data, method="lbfgs").params.pi,
             "intervals": lambda: osls.intervals(osls.fit(data), data).lower,
+            "robust": lambda: osls.robust_proportions(jax.random.key(0), samples.small().data()).pi,
             "study": lambda: batch(task, jnp.int32(0), mesh=mesh, width=4, depth=1),
         }[work]
         text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])().mlir_module()

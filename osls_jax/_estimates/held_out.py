@@ -1,4 +1,4 @@
-"""Cross-fitted scores: how novel each row looks to a model that never saw it."""
+"""Cross-fitted scores: how novel each row looks to models that never saw which sample it is in."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,77 +6,98 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._model import folds, likelihood
-from osls_jax._model.data import Data
-from osls_jax._model.design import make_design
-from osls_jax._model.numerics import select
-from osls_jax._model.params import Params
-from osls_jax._model.problems import e_step
-from osls_jax._solvers.discriminant import Discriminant, m_step, standard_scores
+from osls_jax._estimates import weighted
+from osls_jax._estimates.blend import Samples, blend
+from osls_jax._estimates.flexible_scores import flexible_scores, neighbour_distances
+from osls_jax._estimates.linear_scores import linear_scores
+from osls_jax._estimates.views import Views
+from osls_jax._model import folds
+from osls_jax._model.data import Data, pooled_weights, sample_weights
+from osls_jax._model.numerics import softmax
 
-_FOLDS = 10
-_REFINEMENTS = 5
-_TAIL = 1.645  # the normal distribution's 95% point
+FOLDS = 5
+# The weights that the blend starts from: of the four linear scores, then the three flexible ones.
+_DEFAULTS = (0.2, 0.3, 0.3, 0.4, 0.1, 1.0, 1.0)
 
 
 class HeldOut(NamedTuple):
-    """What the other folds say of each pooled row.
+    """What the other rows say of each pooled row.
+
+    A labelled row and an unlabelled row of one known class have the same distribution of these,
+    however much the scoring overfits and whatever the true model is.
 
     Attributes:
         novelty: high for rows unlike the labelled ones.
-        nearest: the known class that the row is most like.
-        gamma: the folds' mean discriminant of all K + 1 classes, in the user's units.
+        steadier: the same with the folds' blends averaged. Its few weights have seen every row,
+            which suits an estimate but not a guarantee.
+        chances: of each known class, were their shares equal.
     """
 
     novelty: Float[Array, "N"]
-    nearest: Int[Array, "N"]
-    gamma: Float[Array, "K q+1"]
+    steadier: Float[Array, "N"]
+    chances: Float[Array, "K N"]
 
 
-def cross_fit(key: PRNGKeyArray, data: Data) -> HeldOut:
-    """Score every row from the other nine tenths of both samples.
+def deal(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
+    """Each pooled row's fold. Every class, and the unlabelled sample, is dealt out evenly."""
+    order = folds.shuffled_order(key, folds.sample_of(data), pooled_weights(data) > 0)
+    turns = jnp.arange(len(order), dtype=jnp.int32) % FOLDS
+    return jnp.zeros_like(turns).at[order].set(turns)
 
-    A held-out labelled row and a held-out unlabelled row of the same class then have the same
-    distribution of scores, however much the scoring overfits and whatever the true model is.
+
+def samples_of(data: Data, chances: Float[Array, "K N"]) -> Samples:
+    """The data as `blend` takes it, with chances for the labelled sample's own shares."""
+    members, unlabelled = sample_weights(data)
+    chances = chances * members[:-1].sum(1, keepdims=True)
+    return Samples(members.sum(0), unlabelled, chances / chances.sum(0, keepdims=True))
+
+
+@jax.jit
+def from_scores(scores: Float[Array, "N"], data: Data, logits: Float[Array, "K+1 N"]) -> HeldOut:
+    """Scores that the caller has held out. Only their order counts, so any scale will do."""
+    weights, order = pooled_weights(data), jnp.argsort(scores)
+    below = jnp.pad(jnp.cumsum(weights[order]), (1, 0)) / weights.sum()
+    ranks = sum(below[jnp.searchsorted(scores[order], scores, side)] for side in ("left", "right"))
+    normal = ndtri(jnp.clip(ranks / 2, 1e-6, 1 - 1e-6))
+    normal = jnp.where(jnp.isnan(scores) & (weights > 0), jnp.nan, normal)
+    return HeldOut(normal, 2 * normal, softmax(logits[:-1]))
+
+
+@jax.jit
+def cross_fit(
+    key: PRNGKeyArray, data: Data, views: Views, logits: Float[Array, "K+1 N"]
+) -> HeldOut:
+    """Score each fold's rows from the other folds of both samples, then blend the scores so too.
+
+    Args:
+        logits: left out, of a classifier that was trained on the labelled rows.
     """
-    n, width = data.x_train.shape
-    fold = folds.ranks(key, data) % _FOLDS
+    chances = softmax(logits[:-1])
+    fold_key, neighbour_key = jax.random.split(key)
+    fold, n = deal(fold_key, data), len(data.x_train)
+    neighbours = neighbour_distances(neighbour_key, views.points, data, fold, FOLDS)
+    indices = jnp.arange(FOLDS, dtype=fold.dtype)
 
-    def add_fold(index: Array, total: HeldOut) -> HeldOut:
-        held = fold == index
-        rest = dataclasses.replace(
+    def without(index: Array) -> Data:
+        return dataclasses.replace(
             data,
-            weights_train=jnp.where(held[:n], 0, data.weights_train),
-            weights_test=jnp.where(held[n:], 0, data.weights_test),
+            weights_train=jnp.where(fold[:n] == index, 0, data.weights_train),
+            weights_test=jnp.where(fold[n:] == index, 0, data.weights_test),
         )
-        novelty, nearest, gamma = _score(rest)
-        return HeldOut(*select(held, (novelty, nearest), total[:2]), total.gamma + gamma / _FOLDS)
 
-    dtype = data.x_train.dtype
-    blank = jnp.zeros(len(fold), dtype), jnp.zeros(len(fold), jnp.int32)
-    gamma = jnp.zeros((data.num_known, width + 1), dtype)
-    return lax.fori_loop(0, _FOLDS, add_fold, HeldOut(*blank, gamma))
+    def score(scores: Array, index: Array) -> tuple[Array, None]:
+        rest = without(index)
+        linear = linear_scores(views.linear, rest, views.linear_width)
+        hint = weighted.standard(linear[0] + linear[1] + linear[3], sample_weights(rest)[0].sum(0))
+        others = neighbours[:, (index + indices[1:]) % FOLDS]
+        found = jnp.concatenate([linear, flexible_scores(views.kernel, others, hint, rest)])
+        return jnp.where((fold == index)[None], found, scores), None
 
-
-def _score(data: Data) -> tuple[Array, Array, Array]:
-    """Add three scores that fail in different ways, each in labelled standard deviations.
-
-    They are: beside the nearest class, far from every class, and the log odds of a novel class
-    that is fitted to the rows which those two mark.
-    """
-    # Shrinking by one row for each feature keeps a covariance from few rows well conditioned.
-    design, basis = make_design(data, jnp.asarray(data.x_train.shape[1], data.x_train.dtype))
-    model, labelled = Discriminant.of(design), design.labelled.sum(0, keepdims=True)
-    simple = model.novelty_scores(design)[:2].sum(0, keepdims=True)
-
-    def refine(_: Array, params: Params) -> Params:
-        return m_step(design, e_step(params, design))
-
-    start = model.with_novel(design, standard_scores(simple, labelled)[0] > _TAIL)
-    params = lax.fori_loop(0, _REFINEMENTS, refine, start)
-    ratios = likelihood.logits(params.gamma, design)
-    odds = ratios[-1:] - jax.nn.logsumexp(ratios[:-1], axis=0, keepdims=True)
-    novelty = (simple + standard_scores(odds, labelled))[0]
-    return novelty, model.scores.argmax(0).astype(jnp.int32), basis.to_user(params).gamma
+    scores = lax.scan(score, jnp.zeros((len(_DEFAULTS), len(fold)), chances.dtype), indices)[0]
+    blends = lax.map(
+        lambda index: blend(scores, _DEFAULTS, samples_of(without(index), chances)).score, indices
+    )
+    return HeldOut(jnp.take_along_axis(blends, fold[None], 0)[0], blends.mean(0), chances)

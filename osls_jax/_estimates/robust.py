@@ -1,130 +1,258 @@
-"""Shares and intervals for when the sample is small or the model is wrong."""
+"""Shares, classes and guarantees that hold when the sample is small or the model is wrong."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._estimates.held_out import cross_fit
-from osls_jax._estimates.threshold import threshold_shares
-from osls_jax._inference.goodness import goodness_of_fit
-from osls_jax._inference.intervals import check_level, intervals, normal_quantile
-from osls_jax._model import folds
-from osls_jax._model.data import (
-    Data,
-    check_data,
-    data_status,
-    pooled_features,
-    pooled_weights,
-    sample_weights,
-)
+from osls_jax._estimates import classifier, held_out
+from osls_jax._estimates.blend import blend
+from osls_jax._estimates.classifier import Classifier
+from osls_jax._estimates.guarantees import Evidence, Reference
+from osls_jax._estimates.held_out import HeldOut
+from osls_jax._estimates.mele import Mele, Verdict
+from osls_jax._estimates.threshold import Curve, Shares
+from osls_jax._estimates.views import Views, make_views
+from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._model import checks, folds, params
+from osls_jax._model.data import Data, check_data, data_status, sample_weights
 from osls_jax._model.estimate import Estimate
-from osls_jax._model.numerics import dot, select, softmax, void_if
-from osls_jax._model.params import Params, log_ratios
-from osls_jax._model.status import Status, first_status, succeeded
-from osls_jax._solvers.closed_set import closed_set
-from osls_jax._solvers.fit import fit
+from osls_jax._model.numerics import branch, dot, select, softmax, void_if
+from osls_jax._model.status import Status, first_status
 
-ROWS_PER_COEFFICIENT = 10  # in every class: the usual rule of thumb for logistic regression
-_LEAST_ROWS = 3
-_FIT_RESAMPLES, _FIT_LEVEL = 99, 0.02
+LEAST_ROWS = 3  # in each class and in the unlabelled sample
+
+
+class Counts(NamedTuple):
+    """What counting held-out scores shows, at any confidence level."""
+
+    curve: Curve
+    evidence: Evidence
+
+    @jax.jit
+    def shares(self, level: Array) -> Shares:
+        return self.curve.shares(normal_quantile(level), self.evidence.p_value < 1 - level)
+
+    @jax.jit
+    def at_least(self, level: Array, pi: Array) -> Float[Array, ""]:
+        """The lower bound, which is made lower still if it would pass the estimate."""
+        return jnp.minimum(self.evidence.at_least(level), pi[-1])
+
+
+class Workings(NamedTuple):
+    """What lies behind a `RobustEstimate`.
+
+    Attributes:
+        verdict: on the MELE.
+        responsibilities: each unlabelled row's chances, as the classifier was taught them.
+    """
+
+    counts: Counts
+    classifier: Classifier
+    verdict: Int[Array, ""]
+    responsibilities: Float[Array, "K+1 m"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RobustEstimate(Estimate):
-    """The result of `robust_proportions`.
+    """The result of `robust_proportions`: a pytree.
 
     Attributes:
         used_model: whether the MELE passed its checks and is the answer.
+        at_least: a one-sided lower confidence bound on the novel share, which needs no model.
+        p_value: of "no novel class", which needs none either.
     """
 
     used_model: Bool[Array, ""] | None = None
+    at_least: Float[Array, ""] | None = None
+    p_value: Float[Array, ""] | None = None
+    # None in a result that version 0.1.0 stored, whose classifier is `_params`.
+    _workings: Workings | None = dataclasses.field(default=None, repr=False)
+
+    def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
+        """Each class's chance, for rows from the unlabelled population.
+
+        Its mean over the unlabelled sample is `pi`, to within a row or two.
+        """
+        if np.ndim(self.pi) != 1:
+            raise ValueError("This result is a batch; map over it with jax.vmap.")
+        if self._workings is None or self.used_model is None:
+            return params.posterior(self._params, x)
+        model = self._workings.classifier
+        x = checks.rows_to_score(x, len(model.viewer.mean), self.pi.dtype)
+        return branch(
+            self.used_model,
+            lambda: params.posterior(self._params, x),
+            lambda: classifier.posterior(model, x),
+        )
+
+    def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
+        """Each row's class of least expected cost, K being novel; see `osls_jax.classify`."""
+        return params.least_cost(self.posterior(x), cost)
 
 
-def robust_proportions(key: PRNGKeyArray, data: Data, level: ArrayLike = 0.95) -> RobustEstimate:
+def robust_proportions(
+    key: PRNGKeyArray, data: Data, level: ArrayLike = 0.95, *, scores: Any = None
+) -> RobustEstimate:
     """The MELE where its conditions are seen to hold, and otherwise a count that needs no model.
 
-    The MELE and its intervals are used if, for each of a class's q + 1 coefficients, every known
-    class has 10 labelled rows and the novel class 10 rows' worth of overlap with the others; the
-    novel class earns its parameters by the Hannan–Quinn criterion; and `goodness_of_fit` does not
-    reject at 2%.
+    Every row gets a cross-fitted novelty score, blended from discriminant analysis, nearest
+    neighbours and a kernel classifier. The shares come from counting the rows that score low in
+    each sample. The one assumption is that few novel rows score as low as most labelled ones do;
+    where the classes overlap more, it understates the novel share. `at_least` and `p_value` do
+    not need even that.
 
-    Otherwise every row gets a cross-fitted novelty score, and the shares come from counting the
-    rows that score low in each sample. That needs no density ratio model, and stays near 0 when
-    there is no novel class. Its one assumption is that few novel rows score as low as most
-    labelled ones do; where the classes overlap more, it understates the novel share.
+    The MELE and its intervals are used instead if, for each of a class's q + 1 coefficients,
+    every sample has 10 rows and the novel class 10 rows' worth of overlap with the others; its
+    novel share lies within the count's 95% bounds; the novel class earns its parameters by the
+    Hannan–Quinn criterion; and `goodness_of_fit` does not reject at 2%.
 
     It is not differentiable. A row moves between folds whole, with its weight.
 
     Args:
-        key: for the folds and the test of fit.
+        key: for the folds, the kernel's landmarks and the test of fit.
         data: from `make_data`, with at least 3 rows in each class and in the unlabelled sample.
-        level: the intervals' confidence level.
+        level: the confidence level of the intervals and of `at_least`.
+        scores: your own novelty scores, in place of those: n + m numbers with the labelled rows
+            first, or a pair (labelled, unlabelled). Higher is more novel, and only their order
+            counts. Each must come from a model that never saw which sample its row is in.
 
     Returns:
-        `.pi`, `.lower` and `.upper`, each (K+1,); `.used_model`; `.status`; and `.classify(x)`.
+        `.pi`, `.lower` and `.upper`, each (K+1,); `.at_least`; `.p_value`; `.used_model`;
+        `.status`; `.posterior(x)` and `.classify(x, cost=None)`. See also `novel_rows`.
     """
     check_data(data)
-    folds.require_rows(data, _LEAST_ROWS, "robust_proportions")
-    return _robust(key, data, check_level(level, data))
+    data, level = lax.stop_gradient((data, check_level(level, data)))
+    return robust_or_mele(key, Mele(key_for_test_of_fit(key), data, level), scores)
+
+
+def novel_rows(estimate: RobustEstimate, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]:
+    """Which unlabelled rows are novel, such that on average at most `fdr` of those named are not.
+
+    It needs no model, and allows any shift among the known classes. Naming a row takes about
+    1 / (fdr × the novel share) labelled rows, so a small sample may name none. Nor is any named
+    if the estimate failed.
+
+    Args:
+        estimate: from `robust_proportions`.
+        fdr: the false discovery rate.
+    """
+    if not isinstance(estimate, RobustEstimate):
+        raise TypeError(
+            f"Got a {type(estimate).__name__}; pass the result of osls_jax.robust_proportions."
+        )
+    if estimate._workings is None:
+        raise ValueError("This result was stored without its scores; run robust_proportions again.")
+    if np.ndim(estimate.pi) != 1:
+        raise ValueError("This result is a batch; map over it with jax.vmap.")
+    fdr = checks.scalar(fdr, "fdr", 0, 1, strict=True).astype(estimate.pi.dtype)
+    return _discoveries(estimate._workings.counts.evidence, fdr)
+
+
+_discoveries = jax.jit(Evidence.discoveries)
+
+
+def key_for_test_of_fit(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The part of an answer's key that its `Mele` gets."""
+    return jax.random.split(key, 3)[1]
+
+
+def robust_or_mele(key: PRNGKeyArray, mele: Mele, scores: Any = None) -> RobustEstimate:
+    """`robust_proportions` of `mele`'s data. An eager call compiles only what it runs."""
+    data, level = mele.data, check_level(mele.level, mele.data)
+    folds.require_rows(data, LEAST_ROWS, "robust_proportions")
+    scores = None if scores is None else lax.stop_gradient(_check_scores(scores, data))
+    view_key, fold_key, members = _begin(key, data)
+    viewer, views = make_views(view_key, data)
+    logits = classifier.train(viewer, views, members)[1]
+    if scores is None:
+        held = held_out.cross_fit(fold_key, data, views, logits)
+    else:
+        held = held_out.from_scores(scores, data, logits)
+    counts, span, fault = _count(held, data, level)
+    shares = counts.shares(level)
+    responsibilities, members = _responsibilities(held, data, shares.pi)
+    model = classifier.train(viewer, views, members)[0]
+    verdict, candidate = mele.judge(span)
+    workings = Workings(counts, model, verdict, responsibilities)
+    return _conclude(workings, shares, candidate, views, level, fault)
+
+
+def _check_scores(value: Any, data: Data) -> Float[Array, "N"]:
+    n, m = len(data.x_train), len(data.x_test)
+    is_pair = isinstance(value, tuple | list) and len(value) == 2
+    parts = [checks.numeric(part, "scores") for part in (value if is_pair else [value])]
+    shapes = [part.shape for part in parts]
+    if shapes not in ([(n + m,)], [(n,), (m,)]):
+        raise ValueError(
+            f"scores has shape {' and '.join(map(str, shapes))}; give {n + m} numbers, the {n} "
+            "labelled rows' first, or a pair (labelled, unlabelled)."
+        )
+    if checks.is_traced(parts):
+        return jnp.concatenate([checks.cast(part, checks.float_dtype(*parts)) for part in parts])
+    scores = np.concatenate(parts)
+    if not checks.is_traced(data):
+        unused = np.append(data.weights_train, data.weights_test) == 0
+        checks.require(scores, (scores == scores) | unused, "scores", "score every row")
+    # Ranks survive a narrower dtype, as probabilities close to 1 would not.
+    ranks = np.unique(scores, return_inverse=True)[1]
+    return checks.cast(np.where(scores == scores, ranks, np.nan), data.x_train.dtype)
 
 
 @jax.jit
-def _robust(key: Array, data: Data, level: Array) -> RobustEstimate:
-    data, level = lax.stop_gradient((data, level))
-    fold_key, test_key = jax.random.split(key)
-    scores = cross_fit(fold_key, data)
-    pi, lower, upper = threshold_shares(scores, data, normal_quantile(level))
-    converged = jnp.int32(Status.CONVERGED)
-    result = RobustEstimate(pi, converged, Params(scores.gamma, pi), lower, upper, jnp.bool_(False))
+def _begin(key: Array, data: Data) -> tuple[Array, Array, Float[Array, "K+1 N"]]:
+    view_key, fold_key = jax.random.split(jax.random.split(key, 3)[2])
+    return view_key, fold_key, sample_weights(data)[0]
 
-    (n, width), m = data.x_train.shape, len(data.x_test)
-    needed = ROWS_PER_COEFFICIENT * (width + 1)
-    if n >= needed * data.num_known and m >= needed:  # or else the MELE need not even be compiled
-        enough = sample_weights(data)[0][:-1].sum(1).min() >= needed
-        result = lax.cond(
-            enough, lambda: _checked_mele(test_key, data, level, result), lambda: result
-        )
 
+@jax.jit
+def _count(held: HeldOut, data: Data, level: Array) -> tuple[Counts, Array, Int[Array, ""]]:
+    """The counts, their 95% bounds on the novel share, and the input's fault if it has one."""
+    reference = Reference.of(held, data)
+    counts = Counts(Curve.of(held, reference, data), Evidence.of(held, reference, data))
+    invalid = (folds.smallest_sample(data) < LEAST_ROWS) | ~((level > 0) & (level < 1))
     fault = first_status(
         (data_status(data) != Status.CONVERGED, data_status(data)),
-        (
-            (folds.smallest_sample(data) < _LEAST_ROWS) | ~((level > 0) & (level < 1)),
-            Status.INVALID_INPUT,
-        ),
-        (~jnp.isfinite(upper.sum() + scores.novelty.sum()), Status.NON_FINITE),
+        (invalid, Status.INVALID_INPUT),
+        (~jnp.isfinite(sum(leaf.sum() for leaf in (*held, *counts.curve))), Status.NON_FINITE),
     )
+    most = counts.shares(jnp.full_like(level, 0.95)).upper[-1]
+    return counts, jnp.stack([counts.evidence.at_least(0.95), most]), fault
+
+
+@jax.jit
+def _responsibilities(held: HeldOut, data: Data, pi: Array) -> tuple[Array, Array]:
+    """The unlabelled rows' chances by their held-out scores, and all rows' weights by class."""
+    n, samples = len(data.x_train), held_out.samples_of(data, held.chances)
+    found = blend(held.steadier[None], (1,), samples)
+    share, chances = jnp.clip(found.share(samples), 0.01, 0.99), held.chances + 1e-12
+    known = chances / dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), chances)[None]
+    novel = found.log_odds - jnp.log(share / (1 - share))
+    logits = jnp.concatenate([jnp.log(known), novel[None]])[:, n:]
+    chances = softmax(logits + classifier.agreeing_prior(logits, data.weights_test, pi)[:, None])
+    return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
+
+
+@jax.jit
+def _conclude(
+    workings: Workings, shares: Shares, mele: Estimate, views: Views, level: Array, fault: Array
+) -> RobustEstimate:
+    model, evidence = workings.classifier, workings.counts.evidence
+    logits = model.logits(views)[:, -len(evidence.weights) :]
+    prior = classifier.agreeing_prior(logits, evidence.weights, shares.pi)
+    workings = workings._replace(classifier=model._replace(intercepts=model.intercepts + prior))
     failed = fault != Status.CONVERGED
-    return dataclasses.replace(
-        void_if(failed, result), status=jnp.where(failed, fault, result.status)
+    sound = (workings.verdict == Verdict.SOUND) & ~failed
+    pi, lower, upper = select(sound, Shares(mele.pi, mele.lower, mele.upper), shares)  # type: ignore[arg-type]
+    status = jnp.where(sound, mele.status, fault)
+    at_least = workings.counts.at_least(level, pi)
+    result = RobustEstimate(
+        pi, status, mele._params, lower, upper, sound, at_least, evidence.p_value, workings
     )
-
-
-def _checked_mele(key: Array, data: Data, level: Array, fallback: RobustEstimate) -> RobustEstimate:
-    result, m, width = fit(data), data.weights_test.sum(), data.x_train.shape[1]
-    gain = result.objective - closed_set(data).objective
-    promising = (
-        result.converged
-        & (_overlap(result.params, data) >= ROWS_PER_COEFFICIENT * (width + 1))
-        & (gain > (width + 2) * jnp.log(jnp.log(m)))
-    )
-
-    def tested() -> RobustEstimate:
-        lower, upper, statuses = intervals(result, data, level)
-        test = goodness_of_fit(key, result, data, resamples=_FIT_RESAMPLES)
-        sound = succeeded(statuses).all() & (test.p_value > _FIT_LEVEL) & (test.failed == 0)
-        mele = RobustEstimate(result.pi, statuses.max(), result.params, lower, upper, sound)
-        return select(sound, mele, fallback)
-
-    return lax.cond(promising, tested, lambda: fallback)
-
-
-def _overlap(params: Params, data: Data) -> Array:
-    """Σ_i r_i (1 − r_i), with r_i the chance that a row is novel: the rows that inform β_K."""
-    sizes = sample_weights(data)[0].sum(1) + data.weights_test.sum() * params.pi
-    novel = softmax(log_ratios(params.gamma, pooled_features(data)) + jnp.log(sizes)[:, None])[-1]
-    return dot(novel * (1 - novel), pooled_weights(data))
+    return void_if(failed, result)

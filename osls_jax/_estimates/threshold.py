@@ -5,7 +5,8 @@ If no novel row scores below a threshold, then among the rows below it
     P(kept, nearest class j | unlabelled) = Σ_{k<K} π_k P(kept, nearest class j | labelled k),
 
 which is K linear equations for the known shares; the novel share is what they leave. A novel row
-that does score so low is counted as known, so overlap biases the novel share downwards.
+that does score so low is counted as known, so a lenient threshold understates the novel share,
+while a strict one is noisy. The estimate is an average over thresholds that weighs the two.
 """
 
 from typing import NamedTuple
@@ -13,19 +14,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
+from osls_jax._estimates import weighted
+from osls_jax._estimates.guarantees import Reference
 from osls_jax._estimates.held_out import HeldOut
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.numerics import dot
 
 # The shares of labelled rows to keep, closest together near 1, where the best usually lies.
-_KEPT = 1 - np.linspace(0.97, 0, 128) ** 2
-# Standard errors by which a stricter threshold must lower the known share to be preferred. The
-# least of many noisy estimates is too low, so the estimate asks for more than one test would. The
-# intervals also span the estimate at a lenient margin, as an allowance for overlap.
-_MARGINS = (4.0, 1.5)
+_KEPT = 1 - np.linspace(0.93, 0, 40) ** 2
+_CLEAR = int(np.searchsorted(_KEPT, 0.97))
+# Further thresholds, in standard deviations above every labelled row. With few rows, a novel class
+# that stands well clear is best counted across the gap.
+_BEYOND = np.array([0.3, 0.6, 1.0, 1.5, 2.2, 3.0])
+# Roughly, how many rows in n + 1 of a known class lie above each threshold without a labelled one.
+_UNSEEN = np.concatenate([np.ones_like(_KEPT), np.exp(-1.5 * _BEYOND), [0]])
+
+_BURIED = 0.02  # a novel share that the intervals allow for though no threshold would show it
 
 
 class Shares(NamedTuple):
@@ -36,45 +44,96 @@ class Shares(NamedTuple):
     upper: Float[Array, "K+1"]
 
 
-def threshold_shares(scores: HeldOut, data: Data, z: Float[Array, ""]) -> Shares:
-    """Estimate at the threshold with the least upper bound on the known classes' total share.
+class Curve(NamedTuple):
+    """What each threshold says, from the strictest to one that keeps every row.
 
-    Args:
-        z: the intervals' normal quantile.
+    Attributes:
+        known: the known shares that solve the equations.
+        errors: the standard errors of all K + 1 shares.
+        noise: the error that dropping rows would add to the known shares' total, were none novel.
+        unit: the scale of a difference between two samples of these sizes.
     """
-    rates, sizes = _kept_rates(scores, data)
-    n, m = sizes[:-1].sum(), sizes[-1]
-    known, inverse = jax.vmap(_solve)(rates)
-    # A threshold lies on a labelled row, so it keeps on average n/(n + 1) as much of other rows.
-    known = known.at[:-1].multiply((n + 1) / n)
-    # The variance that dropping rows adds to that of counting them all, were none novel. A kept
-    # row counts for at least 1/P(kept), and for more where the classes are hard to tell apart.
-    kept = rates[:, :-1].sum(2)
-    worth = inverse.sum(1) ** 2
-    second_moment = jnp.maximum(1 / kept, (rates[:, :-1] * worth[:, None]).sum(2))
-    excess = dot(second_moment, sizes[:-1] / n) - 1 + worth.max(1) / n
-    noise = jnp.sqrt((1 / n + 1 / m) * jnp.maximum(excess, 0))
 
-    def at(margin: Array) -> tuple[Array, Array]:
-        best = jnp.argmin(known.sum(1) + margin * noise)
-        pi = _on_simplex(known[best])
-        return pi, z * _standard_errors(pi, rates[best], inverse[best], sizes)
+    known: Float[Array, "thresholds K"]
+    errors: Float[Array, "thresholds K+1"]
+    noise: Float[Array, "thresholds"]
+    unit: Float[Array, ""]
 
-    pi, half = jax.vmap(at)(jnp.asarray(_MARGINS, z.dtype))
-    return Shares(pi[0], jnp.clip((pi - half).min(0), 0, 1), jnp.clip((pi + half).max(0), 0, 1))
+    @classmethod
+    def of(cls, scores: HeldOut, reference: Reference, data: Data) -> "Curve":
+        rates, sizes = _kept_rates(scores, reference, data)
+        known, inverse = jax.vmap(_solve)(rates)
+        n, unit = reference.size, jnp.sqrt(1 / reference.size + 1 / sizes[-1])
+        unseen = jnp.asarray(_UNSEEN, n.dtype) / n
+        known = known * (1 + unseen[:, None])
+        # A kept row counts for at least 1/P(kept), and more where classes are hard to tell apart.
+        kept, worth = rates[:, :-1].sum(2), inverse.sum(1) ** 2
+        second_moment = jnp.maximum(
+            1 / jnp.maximum(kept, 1e-6), (rates[:, :-1] * worth[:, None]).sum(2)
+        )
+        excess = dot(second_moment, reference.shares) - 1 + jnp.maximum(worth.max(1), 1) * unseen
+        noise = unit * jnp.sqrt(jnp.maximum(excess, 0)).at[-1].set(0)
+        errors = jax.vmap(_standard_errors, (0, 0, 0, None))(known, rates, inverse, sizes)
+        # The equations say nothing of a class that is nearly all dropped.
+        lost = dot((kept < 0.05).astype(n.dtype), reference.shares) > 0.005
+        return cls(known, errors, lax.cummax(jnp.where(lost, 1e6, noise), reverse=True), unit)
+
+    def average(self, margin: Array, softness: float) -> tuple[Array, Array, Array]:
+        """The shares, errors and noise, averaged over the thresholds with the best lower bounds.
+
+        Args:
+            margin: the bound is the novel share less so many times the noise.
+            softness: how far, in `unit`, a bound may fall short of the best and still count.
+        """
+        weights = jax.nn.softmax(
+            -(self.known.sum(1) + margin * self.noise) / (softness * self.unit)
+        )
+        known, errors, noise = (dot(weights, values) for values in self[:3])
+        return _on_simplex(known), errors, noise
+
+    def estimate(self) -> tuple[Float[Array, "K+1"], Float[Array, "K+1"]]:
+        """The shares and their standard errors."""
+        # The best of many noisy bounds is too good, and most so in a small sample.
+        pi, errors, noise = self.average(3 + 7 * self.unit, 0.6)
+        # Where bias and noise balance, a real novel class is understated by about the noise.
+        real = pi[-1] ** 2 / (pi[-1] ** 2 + 4 * noise**2 + 1e-12)
+        return _with_novel(pi, pi[-1] + real * noise), errors
+
+    @property
+    def overlap(self) -> Float[Array, ""]:
+        """The part of the novel share that scores no higher than some 3% of labelled rows do."""
+        return jnp.maximum(self.estimate()[0][-1] - _on_simplex(self.known[_CLEAR])[-1], 0)
+
+    def shares(self, z: Float[Array, ""], found: Bool[Array, ""]) -> Shares:
+        """The estimate, and intervals that reach further on the side where overlap would hide.
+
+        Args:
+            z: the intervals' normal quantile.
+            found: whether a novel class has been shown. If not, its interval reaches 0.
+        """
+        pi, errors = self.estimate()
+        strict, strict_errors, _ = self.average(0.2 + 5 * self.unit, 1.2)
+        # As many novel rows again may lie hidden as are seen to lie among the known ones.
+        most = _with_novel(strict, strict[-1] + self.overlap + _BURIED)
+        least = _on_simplex(self.known[-1]).at[-1].set(0)
+        sign = jnp.ones_like(pi).at[-1].set(-1)  # the way that each share moves as the novel falls
+        low = jnp.minimum(sign * pi - z * errors, sign * most - z * strict_errors)
+        high = sign * pi + z * errors
+        high = jnp.where(found, high, jnp.maximum(high, sign * least + z * self.errors[-1]))
+        ends = jnp.clip(sign[None] * jnp.stack([low, high]), 0, 1)
+        return Shares(pi, ends.min(0), ends.max(0))
 
 
-def _kept_rates(scores: HeldOut, data: Data) -> tuple[Float[Array, "thresholds K+1 K"], Array]:
+def _kept_rates(
+    scores: HeldOut, reference: Reference, data: Data
+) -> tuple[Float[Array, "thresholds K+1 K"], Float[Array, "K+1"]]:
     """P(kept, nearest class | sample) at each threshold, and the samples' sizes."""
-    n, classes = len(data.x_train), data.num_known
-    order = jnp.argsort(scores.novelty[:n])
-    cumulative = jnp.cumsum(data.weights_train[order])
-    ranks = jnp.searchsorted(cumulative, jnp.asarray(_KEPT, cumulative.dtype) * cumulative[-1])
-    bins = jnp.searchsorted(scores.novelty[order[ranks]], scores.novelty)
-    counts = jnp.zeros((len(_KEPT) + 1, classes + 1, classes), cumulative.dtype)
-    counts = counts.at[bins, folds.sample_of(data), scores.nearest].add(
-        pooled_weights(data), mode="drop"
-    )
+    score, classes = scores.steadier, data.num_known
+    thresholds = weighted.quantiles(score[: len(data.x_train)], reference.weights, _KEPT)
+    thresholds = jnp.append(thresholds, thresholds[-1] + jnp.asarray(_BEYOND, score.dtype))
+    cells = jnp.searchsorted(thresholds, score), folds.sample_of(data), scores.chances.argmax(0)
+    counts = jnp.zeros((len(_UNSEEN), classes + 1, classes), thresholds.dtype)
+    counts = counts.at[cells].add(pooled_weights(data), mode="drop")
     sizes = counts.sum((0, 2))
     return jnp.cumsum(counts, 0) / sizes[None, :, None], sizes
 
@@ -94,10 +153,17 @@ def _on_simplex(known: Float[Array, "K"]) -> Float[Array, "K+1"]:
     return jnp.append(total * positive / positive.sum(), 1 - total)
 
 
-def _standard_errors(pi: Array, rates: Array, inverse: Array, sizes: Array) -> Float[Array, "K+1"]:
+def _with_novel(pi: Float[Array, "K+1"], novel: Array) -> Float[Array, "K+1"]:
+    """The shares with another novel share, and the known ones in the same proportions."""
+    return _on_simplex(pi[:-1] * (1 - novel) / (pi[:-1].sum() + 1e-12))
+
+
+def _standard_errors(
+    known: Array, rates: Array, inverse: Array, sizes: Array
+) -> Float[Array, "K+1"]:
     """The delta method, over the multinomial counts of each sample."""
     influence = jnp.concatenate([inverse, inverse.sum(0, keepdims=True)])
     spread = dot(influence**2, rates.T) - dot(influence, rates.T) ** 2
     # One more row of the most influential kind, so that a count of 0 has an error too.
     spread = jnp.maximum(spread, 0) + (influence**2).max(1, keepdims=True) / sizes[None]
-    return jnp.sqrt(dot(spread, pi.at[-1].set(1) ** 2 / sizes))
+    return jnp.sqrt(dot(spread, _on_simplex(known).at[-1].set(1) ** 2 / sizes))

@@ -3,13 +3,16 @@
 import argparse
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import osls_jax as osls
-from osls_jax._frontends.report import Report, check_settings
+from osls_jax._estimates.answer import CHOICES, Answer
+from osls_jax._frontends.report import Report, check_resamples
 from osls_jax._model import checks
 from osls_jax._support import extras, files
 from osls_jax._support.text import printable
@@ -33,10 +36,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--novel-label", metavar="NAME", help="what to call the novel class (default: novel)")
 
     add = parser.add_argument_group("analysis").add_argument
-    add("--robust", action="store_true", help="add shares that survive few rows or a wrong model")
+    add(
+        "--estimate",
+        choices=CHOICES,
+        default="auto",
+        help="auto: the paper's MELE where its model is seen to hold, and otherwise a count that "
+        "needs none; mele: the MELE regardless (default: auto)",
+    )
+    add("--robust", action="store_true", help="set auto's shares beside those of --estimate mele")
+    add(
+        "--fdr", type=float, metavar="RATE", help="name the novel rows at this false discovery rate"
+    )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--ridge", type=float, default=0.01, help="0 is the paper's exact MELE (default: 0.01)")
-    add("--resamples", type=int, default=99, help="for each test; 0 skips them (default: 99)")
+    add("--resamples", type=int, default=99, help="of the MELE's tests; 0 skips them (default: 99)")
     add("--seed", type=int, default=0, help="for the tests and the robust estimate (default: 0)")
 
     add = parser.add_argument_group("output").add_argument
@@ -78,21 +91,21 @@ def run(arguments: argparse.Namespace) -> None:
 
     jax.config.update("jax_enable_x64", True)
     data = osls.make_data(features.train, [known.index(each) for each in labels], features.test)
-    fit = osls.fit(data, arguments.ridge)
-    if np.isnan(fit.log_el):
-        raise ValueError(fit.message)
+    level, ridge, seed = arguments.level, arguments.ridge, arguments.seed
     report = Report.of(
         classes,
-        data,
-        fit,
-        level=arguments.level,
+        Answer.of(data, arguments.estimate, level=level, ridge=ridge, method="auto", seed=seed),
+        level=level,
         resamples=arguments.resamples,
         robust=arguments.robust,
-        seed=arguments.seed,
+        fdr=arguments.fdr,
     )
-    described = {**report.as_dict(), "features": features.names}
+    if arguments.json:
+        text = files.to_json({**report.as_dict(), "features": features.names})
+    else:
+        text = report.text()
     try:
-        print(files.to_json(described) if arguments.json else report.text())
+        print(text)
     finally:  # a closed pipe, as after `| head`, must not cost the files
         if arguments.predictions is not None:
             _write_predictions(arguments.predictions, report, test, arguments.drop)
@@ -103,7 +116,11 @@ def run(arguments: argparse.Namespace) -> None:
 def _check_arguments(arguments: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after the work, or overwrite an input."""
     checks.scalar(arguments.level, "--level", 0, 1, strict=True)
-    check_settings(arguments.resamples, arguments.seed)
+    if arguments.fdr is not None:
+        checks.scalar(arguments.fdr, "--fdr", 0, 1, strict=True)
+    check_resamples(arguments.resamples)
+    if not 0 <= arguments.seed < 2**32:
+        raise ValueError(f"The seed is {arguments.seed}; give an integer from 0 to 2**32 - 1.")
     taken = [arguments.train, arguments.test]
     for path in taken:
         if not path.exists() or path.is_dir():
@@ -159,15 +176,18 @@ def _natural_order(label: str) -> tuple[float, str]:
 
 def _write_predictions(path: Path, report: Report, test: Table, dropped: list[str]) -> None:
     """A line for each row of TEST. Dropped columns come along, so that an id can join it back."""
-    chances = np.asarray(osls.posterior(report.fit.params, report.data.x_test))
+    chances = np.asarray(report.answer.posterior(report.answer.data.x_test))
+    written: dict[str, Sequence[Any]] = {
+        "row": test.lines,
+        "predicted": [report.labels[k] for k in chances.argmax(1)],
+        **{f"p({k})": p.tolist() for k, p in zip(report.labels, chances.T, strict=True)},
+    }
+    if (named := report.novel_rows()) is not None:
+        written["novel_at_fdr"] = named.tolist()
     kept = [index for index in dict.fromkeys(map(test.find, dropped)) if index is not None]
-    header = ["row", "predicted", *(f"p({label})" for label in report.labels)]
-    header += [test.names[i] + " (input)" * (test.names[i] in header) for i in kept]
-    rows = (
-        [line, report.labels[row.argmax()], *row.tolist(), *(cells[i] for i in kept)]
-        for line, row, cells in zip(test.lines, chances, test.rows, strict=True)
-    )
-    files.write_csv(path, header, rows)
+    header = [*written, *(test.names[i] + " (input)" * (test.names[i] in written) for i in kept)]
+    inputs = ([cells[i] for cells in test.rows] for i in kept)
+    files.write_csv(path, header, zip(*written.values(), *inputs, strict=True))
 
 
 def _write_plot(path: Path, report: Report) -> None:
@@ -176,7 +196,8 @@ def _write_plot(path: Path, report: Report) -> None:
     from osls_jax import plots
 
     figure = Figure(figsize=(6.4, 1.6 + 0.45 * len(report.labels)), layout="constrained")
-    ax = plots.shares(report.estimates(), labels=report.labels, ax=figure.subplots())
-    ax.set_title(f"Class shares with {100 * report.level:g}% intervals")
+    estimates = report.estimates()
+    ax = plots.shares(estimates, labels=report.labels, ax=figure.subplots())
+    ax.set_title(f"Class shares with {100 * report.level:g}% intervals ({', '.join(estimates)})")
     with files.atomic(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)

@@ -8,169 +8,193 @@ import jax
 import numpy as np
 
 import osls_jax as osls
-from osls_jax._estimates.robust import ROWS_PER_COEFFICIENT, RobustEstimate
+from osls_jax._estimates import doubts
+from osls_jax._estimates.answer import Answer
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.intervals import Intervals
-from osls_jax._model.data import sample_weights
+from osls_jax._model.data import sample_sizes
 from osls_jax._model.status import Status
+from osls_jax._solvers.choice import num_parameters
 from osls_jax._support.text import printable, table
 
-_TEST_LEVEL = 0.05
-_LEAST_RESAMPLES = 19  # fewer could never reject at that level
-_ADVICE = "prefer the robust estimate"
+_LEAST_RESAMPLES = 19  # fewer could never reject at 5%
+_QUICK_MELE = 200  # parameters, up to which the JSON has the MELE though the answer needs none
+_TITLES = {"mele": "MELE", "robust": "robust"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Report:
-    """Everything that was computed. The tests and the robust estimate are None if not asked for."""
+    """An answer, with what was asked for beside it.
+
+    Attributes:
+        novelty: `novelty_test`, which is run only on an MELE that passed no other check.
+        goodness: `goodness_of_fit`, if that is so or the answer needed it.
+        robust: whether to set the robust estimate beside the answer.
+        fdr: the false discovery rate at which to name novel rows, if any.
+    """
 
     labels: Sequence[Any]
-    data: osls.Data
-    fit: osls.Fit
+    answer: Answer
     level: float
     ends: Intervals
+    resamples: int
     novelty: BootstrapTest | None
     goodness: BootstrapTest | None
-    robust: RobustEstimate | None
+    robust: bool
+    fdr: float | None
 
     @classmethod
     def of(
         cls,
         labels: Sequence[Any],
-        data: osls.Data,
-        fit: osls.Fit,
+        answer: Answer,
         *,
         level: float,
         resamples: int,
         robust: bool,
-        seed: int,
+        fdr: float | None = None,
     ) -> "Report":
-        """Run the intervals, both tests unless `resamples` is 0, and the robust estimate."""
-        check_settings(resamples, seed)
-        keys = jax.random.split(jax.random.key(seed), 3)
-        estimate = osls.robust_proportions(keys[2], data, level) if robust else None
-        ends, novelty, goodness = osls.intervals(fit, data, level), None, None
-        if resamples:
-            novelty = osls.novelty_test(keys[0], fit, data, resamples=resamples)
-            goodness = osls.goodness_of_fit(keys[1], fit, data, resamples=resamples)
-        return cls(labels, data, fit, level, *jax.device_get((ends, novelty, goodness, estimate)))
+        """Run the intervals, and the tests unless `resamples` is 0."""
+        check_resamples(resamples)
+        # What is to be refused is refused before the tests are run.
+        _ = answer.pi, (robust or fdr is not None) and answer.robust
+        ends, mele, novelty, goodness = answer.intervals(level), answer.mele, None, None
+        if resamples and not answer.is_checked:
+            key = jax.random.split(answer.key, 3)[0]
+            novelty = jax.device_get(
+                osls.novelty_test(key, mele.fit, mele.data, resamples=resamples)
+            )
+        if resamples and (not answer.is_checked or mele.is_tested):
+            goodness = mele.test(resamples)
+        return cls(labels, answer, level, ends, resamples, novelty, goodness, robust, fdr)
 
     @property
-    def sizes(self) -> np.ndarray:
-        """The labelled rows of each class, and then the unlabelled rows, by weight."""
-        labelled, unlabelled = sample_weights(self.data)
-        return np.append(labelled.sum(1)[:-1], unlabelled.sum())
+    def title(self) -> str:
+        """The answer's estimate, in a word."""
+        return _TITLES[self.answer.name]
+
+    @property
+    def has_guarantees(self) -> bool:
+        return self.answer.is_checked or self.robust or self.fdr is not None
 
     def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
-        """The shares and their intervals' ends, by estimator."""
-        found: dict[str, tuple[Any, Any, Any]] = {"MELE": (self.fit.pi, *self.ends[:2])}
-        if self.robust is not None:
-            found["robust"] = (self.robust.pi, self.robust.lower, self.robust.upper)
+        """The shares and their intervals' ends, by estimator, the answer's first."""
+        found: dict[str, tuple[Any, Any, Any]] = {self.title: (self.answer.pi, *self.ends[:2])}
+        if self.robust:
+            found["robust"] = (self.answer.robust.pi, *self.answer.robust_intervals(self.level)[:2])
         return found
+
+    def novel_rows(self) -> np.ndarray | None:
+        """Which unlabelled rows are novel at the false discovery rate, if one was given."""
+        if self.fdr is None:
+            return None
+        return np.asarray(osls.novel_rows(self.answer.robust, self.fdr))
 
     def warnings(self) -> dict[str, str]:
         """Reasons to doubt the answer, by a stable code."""
-        found, fit, width = {}, self.fit, self.data.x_train.shape[1]
-        status = Status(int(fit.status if not fit.converged else self.ends.status.max()))
-        if status > Status.BOUNDARY:
-            advice = f"A better fit exists than the one found; {_ADVICE}."
-            found["not_converged"] = (
-                f"Not converged. {advice if status == Status.NOT_MAXIMUM else status.message}"
-            )
-        if self.novelty is not None and not self.novelty.p_value <= _TEST_LEVEL:
-            found["no_novel_class"] = (
-                f"No evidence of a novel class (p = {self.novelty.p_value:.2g}). The method finds "
-                "one even where there is none, so do not trust its share or its interval."
-            )
-        if self.goodness is not None and self.goodness.p_value <= _TEST_LEVEL:
-            found["poor_fit"] = (
-                f"Poor fit: the density ratio model is rejected (p = {self.goodness.p_value:.2g}). "
-                f"Use richer features, or {_ADVICE}."
-            )
-        if fit.starts_agreeing < fit.starts_run:
-            deficit = np.asarray(fit._modes.deficit)
-            rival = np.where(deficit > 0, deficit, np.inf).argmin()
-            found["starts_disagree"] = (
-                f"The starts disagree: {fit.starts_agreeing} of {fit.starts_run} reached the best "
-                f"fit. The next best has a novel share of {fit._modes.params.pi[rival, -1]:.3f}, "
-                f"and a log-likelihood {deficit[rival]:.1f} lower."
-            )
-        needed, smallest = ROWS_PER_COEFFICIENT * (width + 1), int(self.sizes.argmin())
-        if self.sizes[smallest] < needed:
-            is_class = smallest < self.data.num_known
-            sample = f"class {self.labels[smallest]}" if is_class else "the unlabelled sample"
-            found["too_few_rows"] = (
-                f"Too few rows for {width} features: {sample} has {self.sizes[smallest]:g}, where "
-                f"{needed} are wanted. That inflates the novel share; use fewer features, or "
-                f"{_ADVICE}."
-            )
-        failed = sum(int(test.failed) for test in (self.novelty, self.goodness) if test is not None)
-        if failed:
-            found["resamples_failed"] = f"{failed} resamples failed, and count against rejecting."
-        return found
+        found = dict(doubts.of_status(Status(int(self.ends.status.max()))))
+        if self.novelty is not None and self.goodness is not None:
+            found.update(doubts.of_tests(self.novelty, self.goodness))
+        return found | dict(doubts.of_answer(self.answer, self.labels))
 
     def text(self) -> str:
         """The report for people."""
-        estimates, interval = self.estimates().values(), f"{100 * self.level:g}% interval"
-        header = ["class", "share", interval, "robust share", interval][: 1 + 2 * len(estimates)]
-        rows = [
-            [label]
-            + [
-                cell
-                for pi, low, high in estimates
-                for cell in (f"{pi[k]:.3f}", f"[{low[k]:.3f}, {high[k]:.3f}]")
-            ]
-            for k, label in enumerate(self.labels)
-        ]
+        answer, sizes = self.answer, np.asarray(sample_sizes(self.answer.data))
+        kind = "the MELE" if answer.name == "mele" else "the robust count, which needs no model"
         lines = [
-            f"{self.sizes[:-1].sum():.10g} labelled rows, {self.sizes[-1]:.10g} unlabelled rows, "
-            f"{self.data.x_train.shape[1]} features.",
+            f"{sizes[:-1].sum():.10g} labelled rows, {sizes[-1]:.10g} unlabelled rows, "
+            f"{answer.data.x_train.shape[1]} features.",
+            f"Estimate: {kind}, since {answer.reason}.",
             "",
-            table(header, rows),
+            self._table(),
             "",
+            *self._findings(),
         ]
-        if self.novelty is not None and self.goodness is not None:
-            lines.append(f"Test of no novel class: p = {self.novelty.p_value:.3g}")
-            lines.append(f"Test of the model's fit: p = {self.goodness.p_value:.3g}")
-        else:
-            lines.append("Not tested: whether there is a novel class, and whether the model fits.")
         return "\n".join(
             lines + [printable(f"Warning: {text}") for text in self.warnings().values()]
         )
 
+    def _table(self) -> str:
+        estimates, interval = self.estimates(), f"{100 * self.level:g}% interval"
+        shown = {"share": self.title} | ({"robust share": "robust"} if self.robust else {})
+        columns = [list(self.labels)]
+        for pi, lower, upper in map(estimates.__getitem__, shown.values()):
+            columns.append([f"{share:.3f}" for share in pi])
+            columns.append([f"[{a:.3f}, {b:.3f}]" for a, b in zip(lower, upper, strict=True)])
+        header = ["class", *(cell for name in shown for cell in (name, interval))]
+        return table(header, zip(*columns, strict=True))
+
+    def _findings(self) -> list[str]:
+        lines, answer = [], self.answer
+        if answer.is_checked or self.novelty is not None:
+            p_value = (self.novelty or answer.robust).p_value
+            lines.append(f"Test of no novel class: p = {p_value:.3g}")
+        else:
+            lines.append("Not tested: whether there is a novel class, and whether the model fits.")
+        if self.goodness is not None:
+            lines.append(f"Test of the model's fit: p = {self.goodness.p_value:.3g}")
+        if self.has_guarantees:
+            lines.append(
+                f"With no model, the novel share is at least {answer.at_least(self.level):.3f} "
+                f"({100 * self.level:g}% confidence)."
+            )
+        if (named := self.novel_rows()) is not None:
+            lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
+        return lines
+
     def as_dict(self) -> dict[str, Any]:
-        """The report for programs."""
-        robust = self.robust
+        """The report for programs. It fits and tests the MELE too, where that is quick."""
+        answer, mele, goodness, named = self.answer, None, self.goodness, self.novel_rows()
+        quick = num_parameters(answer.data) <= _QUICK_MELE
+        if quick or answer.mele.is_fitted:
+            fit, ends = answer.mele.fit, answer.mele.ends_at(self.level)
+            mele = {**_shares(fit.pi, ends, fit.status), "log_el": fit.log_el}
+        if quick and self.resamples and goodness is None:
+            goodness = answer.mele.test(self.resamples)
         return {
             "classes": list(self.labels),
             "level": self.level,
-            "shares": self.fit.pi,
-            "lower": self.ends.lower,
-            "upper": self.ends.upper,
-            "interval_status": [_name(code) for code in self.ends.status],
-            "status": _name(self.fit.status),
-            "log_el": self.fit.log_el,
-            "novelty_test": _test(self.novelty),
-            "goodness_of_fit": _test(self.goodness),
-            "robust": robust
-            and {
-                "shares": robust.pi,
-                "lower": robust.lower,
-                "upper": robust.upper,
-                "used_model": robust.used_model,
-            },
+            "estimate": answer.name,
+            "reason": answer.reason,
+            **_shares(answer.pi, self.ends, answer.status),
+            "at_least": answer.at_least(self.level) if self.has_guarantees else None,
+            "p_value": answer.robust.p_value if self.has_guarantees else None,
+            "novel_rows": None if named is None else {"fdr": self.fdr, "count": named.sum()},
+            "log_el": mele and mele["log_el"],
+            "novelty_test": _test(self.novelty or self._test_with_no_model()),
+            "goodness_of_fit": _test(goodness),
+            "mele": mele,
+            "robust": self._robust_dict() if self.robust else None,
             "warnings": self.warnings(),
         }
 
+    def _test_with_no_model(self) -> BootstrapTest | None:
+        if not self.resamples:
+            return None
+        evidence, zero = self.answer.workings.counts.evidence, jax.numpy.int32(0)
+        return BootstrapTest(evidence.statistic, evidence.p_value, zero, zero, zero)
 
-def check_settings(resamples: int, seed: int) -> None:
-    """Raise for settings that `Report.of` could not use."""
+    def _robust_dict(self) -> dict[str, Any]:
+        ends = dict(zip(("shares", "lower", "upper"), self.estimates()["robust"], strict=True))
+        return {**ends, "used_model": self.answer.robust.used_model}
+
+
+def check_resamples(resamples: int) -> None:
+    """Raise for a number that the tests could not use."""
     if resamples and resamples < _LEAST_RESAMPLES:
         raise ValueError(
             f"resamples is {resamples}; give at least {_LEAST_RESAMPLES}, or 0 for no tests."
         )
-    if not 0 <= seed < 2**32:
-        raise ValueError(f"The seed is {seed}; give an integer from 0 to 2**32 - 1.")
+
+
+def _shares(pi: Any, ends: Intervals, status: Any) -> dict[str, Any]:
+    return {
+        "shares": pi,
+        "lower": ends.lower,
+        "upper": ends.upper,
+        "interval_status": [_name(code) for code in ends.status],
+        "status": _name(status),
+    }
 
 
 def _name(code: Any) -> str:

@@ -114,6 +114,12 @@ def sample_weights(data: Data) -> tuple[Float[Array, "K+1 N"], Float[Array, "N"]
     return jnp.pad(labelled, ((0, 1), (0, m))), jnp.pad(data.weights_test, (n, 0))
 
 
+def sample_sizes(data: Data) -> Float[Array, "K+1"]:
+    """The weight of each labelled class, and then of the unlabelled sample."""
+    labelled, unlabelled = sample_weights(data)
+    return labelled.sum(1).at[-1].set(unlabelled.sum())
+
+
 def data_status(data: Data) -> Int[Array, ""]:
     """The faults that `make_data` raises for, as a status, for data that was traced."""
     weights = pooled_weights(data)

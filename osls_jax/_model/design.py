@@ -133,7 +133,16 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
     weights = pooled_weights(data)
     shares = weights / weights.sum()
     standard, mean, scale = standardise(transposed(pooled_features(data)), shares)
+    design, whitening, redundant = whitened_design(standard, data, ridge)
+    return design, Basis(mean, scale, whitening, redundant)
 
+
+def whitened_design(
+    standard: Float[Array, "q N"], data: Data, ridge: Float[Array, ""]
+) -> tuple[Design, Float[Array, "q q"], Bool[Array, "q"]]:
+    """The design of centred features that stand for `data`'s, with `Basis`'s last two fields."""
+    weights = pooled_weights(data)
+    shares = weights / weights.sum()
     # Any invertible whitening gives the same fit, so no derivative need pass through this one.
     fixed = lax.stop_gradient(standard)
     correlations = dot(fixed, transposed(fixed * lax.stop_gradient(shares)[None]))
@@ -153,7 +162,7 @@ def make_design(data: Data, ridge: Float[Array, ""]) -> tuple[Design, Basis]:
         ridge=jnp.pad(penalty, (1, 0)),
         tables=_tables(features),
     )
-    return design, Basis(mean, scale, whitening, redundant)
+    return design, whitening, redundant
 
 
 def standardise(x: Float[Array, "q N"], shares: Float[Array, "N"]) -> tuple[Array, Array, Array]:

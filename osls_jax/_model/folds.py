@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_weights
@@ -16,9 +16,16 @@ def sample_of(data: Data) -> Int[Array, "N"]:
     return jnp.where(pooled_weights(data) > 0, sample, data.num_known + 1)
 
 
-def shuffled_order(key: PRNGKeyArray, groups: Int[Array, "N"]) -> Int[Array, "N"]:
-    """The rows sorted by group, in random order within each."""
-    return jnp.lexsort((jax.random.bits(key, groups.shape, jnp.uint32), groups))
+def shuffled_order(
+    key: PRNGKeyArray, groups: Int[Array, "N"], used: Bool[Array, "N"] | None = None
+) -> Int[Array, "N"]:
+    """The rows sorted by group, in random order within each.
+
+    Args:
+        used: which rows are not padding. Given this, their order does not depend on the others.
+    """
+    bits = jax.random.bits(key, groups.shape, jnp.uint32)
+    return jnp.lexsort((bits if used is None else bits[jnp.cumsum(used) - 1], groups))
 
 
 def ranks(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -41,6 +42,13 @@ def epsilon(dtype: DTypeLike) -> float:
 def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
     """`jnp.where` across two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def branch(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
+    """`lax.cond`, but that an eager call compiles nothing for the side that it does not take."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(condition, on_true, on_false)
+    return on_true() if condition else on_false()
 
 
 def void_if(condition: ArrayLike, tree: T) -> T:

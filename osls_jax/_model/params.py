@@ -108,7 +108,11 @@ def classify(params: Params, x: Any, cost: Any = None) -> Int[Array, "rows"]:
     >>> classify(params, [0.0]).tolist(), classify(params, [0.0], [[0, 9], [1, 0]]).tolist()
     ([1], [0])
     """
-    probabilities = posterior(params, x)
+    return least_cost(posterior(params, x), cost)
+
+
+def least_cost(probabilities: Float[Array, "rows K+1"], cost: Any) -> Int[Array, "rows"]:
+    """`classify`, from any posterior."""
     if cost is None:
         risk = -probabilities
     else:

@@ -1,0 +1,127 @@
+"""Reasons to doubt an answer, each under a stable key. They are about that answer alone."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from osls_jax._estimates.answer import Answer
+from osls_jax._estimates.mele import rows_needed
+from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._model.data import Data, sample_sizes
+from osls_jax._model.status import Status
+
+Doubts = Iterator[tuple[str, str]]
+_TEST_LEVEL = 0.05
+_FEW_TO_COUNT = 10  # rows in a sample
+_CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
+_ADVICE = "prefer the robust estimate"
+
+
+def of_answer(answer: Answer, labels: Sequence[Any]) -> Doubts:
+    """Those that take no further computing."""
+    yield from _of_features(answer.data)
+    if answer.is_checked:
+        yield from _of_count(answer, labels)
+    if answer.name == "mele":
+        yield from _of_mele(answer, labels)
+
+
+def of_status(status: Status) -> Doubts:
+    """Those that the MELE's status, or that of its intervals, raises."""
+    if status > Status.BOUNDARY:
+        advice = f"A better fit exists than the one found; {_ADVICE}."
+        advice = advice if status == Status.NOT_MAXIMUM else status.message
+        yield "not_converged", f"Not converged. {advice}"
+
+
+def of_tests(novelty: BootstrapTest, goodness: BootstrapTest) -> Doubts:
+    """Those that its two tests raise about an MELE that passed no other check."""
+    if not novelty.p_value <= _TEST_LEVEL:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class (p = {novelty.p_value:.2g}). The method finds one even "
+            "where there is none, so do not trust its share or its interval.",
+        )
+    if goodness.p_value <= _TEST_LEVEL:
+        yield (
+            "poor_fit",
+            f"Poor fit: the density ratio model is rejected (p = {goodness.p_value:.2g}). "
+            f"Use richer features, or {_ADVICE}.",
+        )
+    if failed := int(novelty.failed + goodness.failed):
+        yield "resamples_failed", f"{failed} resamples failed, and count against rejecting."
+
+
+def _of_features(data: Data) -> Doubts:
+    x = np.asarray(data.x_train)[np.asarray(data.weights_train) > 0]
+    x = x[:, np.ptp(x, axis=0) > 0]
+    if x.shape[1] == data.num_known > 1 and x.min() >= 0 and np.allclose(x.sum(1), 1, atol=0.02):
+        yield (
+            "probabilities",
+            "The features look like a classifier's probabilities of the known classes. Those keep "
+            "little of what sets a novel class apart, so its share and even its interval may be "
+            "too low; give the classifier's inputs, or a hidden layer, instead.",
+        )
+
+
+def _of_count(answer: Answer, labels: Sequence[Any]) -> Doubts:
+    p_value, share = answer.workings.counts.evidence.p_value, answer.pi[-1]
+    counted, overlap = answer.name == "robust", float(answer.workings.counts.curve.overlap)
+    if p_value > _TEST_LEVEL and counted:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class (p = {p_value:.2g}). There may be none, or one too "
+            "small or too like the known classes to show; report its interval, not its share.",
+        )
+    elif p_value > _TEST_LEVEL:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class without the model (p = {p_value:.2g}), so its share "
+            "rests on the density ratio model alone.",
+        )
+    elif counted and overlap > max(share / 3, 0.05):
+        yield (
+            "overlap",
+            f"The novel class overlaps the known ones: {overlap / share:.0%} of the rows counted "
+            "in it do not stand clear. Its share is probably understated, and its interval allows "
+            "for that only roughly; look for features that set it apart.",
+        )
+    sample, rows = _smallest(answer.data, labels)
+    if counted and rows < _FEW_TO_COUNT:
+        yield (
+            "too_few_rows",
+            f"Too few rows: {sample} has {rows:g}, where {_FEW_TO_COUNT} are wanted. The shares "
+            "are rough, and known rows may be taken for novel ones; add rows.",
+        )
+
+
+def _of_mele(answer: Answer, labels: Sequence[Any]) -> Doubts:
+    fit = answer.mele.fit
+    yield from of_status(answer.status)
+    deficit, pi = np.asarray(fit._modes.deficit), np.asarray(fit._modes.params.pi)
+    rivals = (deficit > 0) & (deficit < _CLOSE_RIVAL) & (np.abs(pi - answer.pi).max(1) > 0.01)
+    if rivals.any():
+        rival = np.where(rivals, deficit, np.inf).argmin()
+        yield (
+            "starts_disagree",
+            f"The starts disagree: {fit.starts_agreeing} of {fit.starts_run} reached the best "
+            f"fit. The next best has a novel share of {pi[rival, -1]:.3f}, and a log-likelihood "
+            f"{deficit[rival]:.1f} lower.",
+        )
+    (sample, rows), needed = _smallest(answer.data, labels), rows_needed(answer.data)
+    if rows < needed:
+        remedy = _ADVICE if answer.asked == "mele" else "add rows or leave that class out"
+        yield (
+            "too_few_rows",
+            f"Too few rows for {answer.data.x_train.shape[1]} features: {sample} has {rows:g}, "
+            f"where {needed} are wanted. That inflates the novel share; use fewer features, or "
+            f"{remedy}.",
+        )
+
+
+def _smallest(data: Data, labels: Sequence[Any]) -> tuple[str, float]:
+    """The smallest sample's name and size."""
+    sizes = np.asarray(sample_sizes(data))
+    k = int(sizes.argmin())
+    return (f"class {labels[k]}" if k < data.num_known else "the unlabelled sample"), sizes[k]

@@ -1,0 +1,27 @@
+"""Summaries of rows that carry weights."""
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from osls_jax._model.numerics import dot
+from osls_jax._solvers.discriminant import standard_scores
+
+
+def mean(values: Float[Array, "... N"], weights: Float[Array, "N"]) -> Float[Array, "..."]:
+    """The weighted mean over the rows."""
+    return dot(values, weights) / weights.sum()
+
+
+def standard(score: Float[Array, "N"], weights: Float[Array, "N"]) -> Float[Array, "N"]:
+    """A score in standard deviations of the rows that `weights` picks out."""
+    return standard_scores(score[None], weights[None])[0]
+
+
+def quantiles(values: Float[Array, "N"], weights: Float[Array, "N"], levels: ArrayLike) -> Array:
+    """The least values at or below which lie these shares of the weight."""
+    order = jnp.argsort(values)
+    cumulative = jnp.cumsum(weights[order])
+    # Equal weights often sum to a level exactly, and rounding must not decide such a tie.
+    wanted = jnp.asarray(levels, values.dtype) * cumulative[-1] * (1 - 1e-5)
+    return values[order[jnp.searchsorted(cumulative, wanted)]]

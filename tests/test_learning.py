@@ -1,0 +1,85 @@
+"""The pieces behind the scores and the classifier, each against a plain version."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import samples
+from hypothesis import given, strategies
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
+import osls_jax as osls
+from osls_jax._estimates import classifier, held_out, weighted
+from osls_jax._estimates.flexible_scores import neighbour_distances
+from osls_jax._estimates.ridge import _PENALTIES, Ridge
+from osls_jax._estimates.views import make_views
+
+seeds = strategies.integers(0, 1000)
+
+
+def test_ridge_gives_what_refitting_without_each_row_gives_at_the_best_penalty():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(30, 8)), rng.integers(0, 3, 30).astype(float)
+    targets = x[:, :2] + rng.normal(size=(30, 2))
+    found = Ridge.of(jnp.array(x.T), jnp.array(weights)).fit(jnp.array(targets.T))
+    weights /= weights[weights > 0].mean()
+    design, unit = np.c_[np.ones(30), x], np.trace(np.cov(x.T, aweights=weights, ddof=0))
+
+    def left_out(row, penalty):
+        weighted_design = design.T * np.where(np.arange(30) == row, 0, weights)
+        normal = weighted_design @ design + np.diag([0] + [penalty * unit] * 8)
+        return design[row] @ np.linalg.solve(normal, weighted_design @ targets)
+
+    plain = np.array([[left_out(row, penalty) for row in range(30)] for penalty in _PENALTIES])
+    best = (((plain - targets) ** 2).sum(2) @ weights).argmin()
+    assert 0 < best < len(_PENALTIES) - 1
+    assert_allclose(found.left_out.T, plain[best], atol=1e-9)
+    assert_allclose(found.slopes @ x.T + found.intercepts[:, None], found.fitted, atol=1e-9)
+
+
+def test_the_kernel_view_is_a_matern_kernel_and_neighbours_are_the_nearest_other_rows():
+    data, key = samples.small().data(), jax.random.key(0)
+    views, fold = make_views(key, data)[1], np.asarray(held_out.deal(key, data))
+    distances = cdist(views.points.T, views.points.T)
+    assert_allclose(np.mean(distances**2), 1)
+    assert_allclose(views.kernel.T @ views.kernel, (1 + distances) * np.exp(-distances), atol=1e-4)
+    np.fill_diagonal(distances, np.inf)
+    in_sample = np.arange(150) < 50, np.arange(150) >= 50
+    plain = [[distances[:, rows & (fold == f)].min(1) for f in range(5)] for rows in in_sample]
+    found = jax.jit(neighbour_distances, static_argnums=4)(key, views.points, data, fold, 5)
+    assert_allclose(found, np.log(np.square(plain) + 1e-4), atol=1e-8)
+
+
+@given(seeds)
+def test_weighted_quantiles_are_numpys(seed):
+    rng = np.random.default_rng(seed)
+    values, weights, levels = rng.normal(size=40), rng.integers(0, 4, 40), [0.1, 0.5, 0.85, 1]
+    expected = np.quantile(np.repeat(values, weights), levels, method="inverted_cdf")
+    assert_allclose(
+        weighted.quantiles(jnp.array(values), jnp.array(1.0 * weights), levels), expected
+    )
+
+
+@given(seeds, strategies.floats(0.1, 8))
+def test_the_prior_brings_the_mean_posterior_to_the_shares(seed, spread):
+    rng = np.random.default_rng(seed)
+    logits, pi = spread * rng.normal(size=(4, 1000)), np.append(rng.dirichlet([2, 2, 2]), 0)
+    prior = np.asarray(jax.jit(classifier.agreeing_prior)(logits, np.ones(1000), pi))
+    assert_allclose(softmax(logits + prior[:, None], 0).mean(1), pi, atol=0.005)
+
+
+def test_temperatures_recover_the_multiples_that_made_the_classes():
+    logits = np.random.default_rng(0).normal(size=(2, 3, 2000))
+    members = softmax(2 * logits[0] + 0.5 * logits[1], 0)
+    assert_allclose(jax.jit(classifier.temperatures)(logits, members), [2, 0.5], rtol=2e-3)
+
+
+def test_a_known_row_scores_alike_whichever_sample_it_is_in():
+    """Scores that had seen their own rows' samples would rank the unlabelled ones higher."""
+    ranks = []
+    for seed in range(60):
+        data = samples.small(seed, (0.5, 0.5, 0)).data()
+        evidence = osls.robust_proportions(jax.random.key(seed), data)._workings.counts.evidence
+        ranks.append(evidence.tails.mean())
+    assert np.mean(ranks) >= 0.5 - 3 * np.std(ranks) / 60**0.5
