@@ -20,7 +20,6 @@ from osls_jax._estimates import weighted
 from osls_jax._model.numerics import dot
 
 _STEPS = 8
-_PRIOR_PRECISION = 3.5  # of each weight, about its default
 # The spread of w·s among labelled rows. Were it let shrink, the novel class could copy the rest.
 _LEAST_SPREAD, _USUAL_SPREAD = 2.0, 2.5
 
@@ -86,7 +85,9 @@ def blend(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Sampl
     weights *= _USUAL_SPREAD / jnp.maximum(spread(dot(weights, scores)), 0.1)
     # To start with, the top sixth or so of the unlabelled rows are novel.
     prior = jnp.append(weights, -weighted.quantiles(dot(weights, scores), unlabelled, 0.85))
-    precision = jnp.asarray([_PRIOR_PRECISION] * len(scores) + [0.01], dtype)
+    # In a small sample a few stray rows would set the weights, so there the prior holds harder.
+    firmness = 3 + 500 * (1 / labelled.sum() + 1 / unlabelled.sum())
+    precision = jnp.full_like(prior, firmness).at[-1].set(0.01)
     rho = 0.85 * (dot(chances, unlabelled) + 0.1) / (dot(chances, labelled) + 0.1)
     theta, rho = lax.fori_loop(0, _STEPS, improve, (prior, rho))
     logits = dot(theta, features)

@@ -15,7 +15,7 @@ from osls_jax._estimates.views import Viewer, Views
 from osls_jax._model.numerics import dot, softmax
 
 _CHUNK = 4096  # rows classified at a time
-_SLACK = 0.3  # rows by which a class's posterior total may miss its share, per unit of log odds
+_SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
 
 
 class Classifier(NamedTuple):

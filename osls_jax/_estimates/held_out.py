@@ -20,7 +20,7 @@ from osls_jax._model.numerics import softmax
 
 FOLDS = 5
 # The weights that the blend starts from: of the four linear scores, then the three flexible ones.
-_DEFAULTS = (0.2, 0.3, 0.3, 0.4, 0.1, 1.0, 1.0)
+_DEFAULTS = (0.2, 0.4, 0.3, 0.5, 0.1, 1.0, 1.0)
 
 
 class HeldOut(NamedTuple):

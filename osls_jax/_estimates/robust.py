@@ -177,8 +177,10 @@ def robust_or_mele(key: PRNGKeyArray, mele: Mele, scores: Any = None) -> RobustE
         held = held_out.from_scores(scores, data, logits)
     counts, span, fault = _count(held, data, level)
     shares = counts.shares(level)
-    responsibilities, members = _responsibilities(held, data, shares.pi)
-    model = classifier.train(viewer, views, members)[0]
+    logits = _score_logits(held, data, shares.pi)
+    for _ in range(2):  # the second round corrects rows that the first, leaving them out, disowns
+        responsibilities, members = _assign(logits, data, shares.pi)
+        model, logits = classifier.train(viewer, views, members)
     verdict, candidate = mele.judge(span)
     workings = Workings(counts, model, verdict, responsibilities)
     return _conclude(workings, shares, candidate, views, level, fault)
@@ -227,15 +229,22 @@ def _count(held: HeldOut, data: Data, level: Array) -> tuple[Counts, Array, Int[
 
 
 @jax.jit
-def _responsibilities(held: HeldOut, data: Data, pi: Array) -> tuple[Array, Array]:
-    """The unlabelled rows' chances by their held-out scores, and all rows' weights by class."""
-    n, samples = len(data.x_train), held_out.samples_of(data, held.chances)
+def _score_logits(held: HeldOut, data: Data, pi: Array) -> Float[Array, "K+1 N"]:
+    """Log density ratios by the held-out scores, each over the known classes' mixture."""
+    samples = held_out.samples_of(data, held.chances)
     found = blend(held.steadier[None], (1,), samples)
     share, chances = jnp.clip(found.share(samples), 0.01, 0.99), held.chances + 1e-12
     known = chances / dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), chances)[None]
     novel = found.log_odds - jnp.log(share / (1 - share))
-    logits = jnp.concatenate([jnp.log(known), novel[None]])[:, n:]
-    chances = softmax(logits + classifier.agreeing_prior(logits, data.weights_test, pi)[:, None])
+    return jnp.concatenate([jnp.log(known), novel[None]])
+
+
+@jax.jit
+def _assign(logits: Float[Array, "K+1 N"], data: Data, pi: Array) -> tuple[Array, Array]:
+    """The unlabelled rows' chances, and all rows' weights by class."""
+    n = len(data.x_train)
+    prior = classifier.agreeing_prior(logits[:, n:], data.weights_test, pi)
+    chances = softmax(logits[:, n:] + prior[:, None])
     return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
 
 
