@@ -6,11 +6,12 @@ import numpy as np
 
 import osls_jax as osls
 from osls_jax import simulation
+from osls_jax._support.precision import enable_x64
 
 
 def answers(samples: list[tuple], x64: bool) -> tuple[np.ndarray, int]:
     """The shares and interval ends of each sample, and how many fits or intervals failed."""
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         results = [jax.device_get(simulation.mele()(osls.make_data(*each))) for each in samples]
     failed = sum(result.status > osls.Status.BOUNDARY for result in results)
     return np.array([(result.pi, result.lower, result.upper) for result in results]), int(failed)

@@ -19,6 +19,7 @@ from osls_jax._model.profile import profile_log_el, solve_lambda
 from osls_jax._model.status import Status
 from osls_jax._solvers.em import em_step
 from osls_jax._solvers.fit import Fit, fit
+from osls_jax._support.warning import OpenSetWarning
 
 _moved.keep_old_paths()
 
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Data",
     "Fit",
+    "OpenSetWarning",
     "Params",
     "Status",
     "baselines",

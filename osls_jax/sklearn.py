@@ -4,9 +4,10 @@ from osls_jax._support import extras as _extras
 
 _extras.require("sklearn", "sklearn")
 
-from osls_jax._frontends.estimator import OpenSetClassifier, OpenSetWarning  # noqa: E402
+from osls_jax._frontends.estimator import OpenSetClassifier  # noqa: E402
+from osls_jax._support.warning import OpenSetWarning  # noqa: E402
 
 # So that pickles and messages name the public path.
-OpenSetClassifier.__module__ = OpenSetWarning.__module__ = __name__
+OpenSetClassifier.__module__ = __name__
 
 __all__ = ["OpenSetClassifier", "OpenSetWarning"]

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
+from osls_jax._support.precision import enable_x64
 
 X, Y, U = np.arange(8.0).reshape(4, 2), np.array([0, 0, 1, 1]), np.ones((3, 2))
 
@@ -88,7 +89,7 @@ def test_traced_labels_need_the_number_of_classes():
 
 
 def test_float32_refuses_a_column_that_it_would_erase():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         with pytest.raises(ValueError, match="Column 0 varies too little"):
             osls.make_data(X + 1e9, Y, U + 1e9)
         with pytest.raises(ValueError, match="overflows float32"):

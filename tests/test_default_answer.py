@@ -17,6 +17,7 @@ from sklearn.svm import SVC
 
 import osls_jax as osls
 from osls_jax._frontends.cli import main
+from osls_jax._support.precision import enable_x64
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 RELEASED_KEYS = {"classes", "level", "shares", "lower", "upper", "interval_status", "status"}
@@ -40,7 +41,7 @@ def command(folder, sample, *flags):
 def test_the_estimator_gives_the_cores_answer_and_keeps_it_through_a_pickle():
     sample, cost = samples.small(), (1 - np.eye(3)) * [[1], [1], [50]]
     expected, narrow = core(sample, 3), core(sample, 3, 0.8)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model = pickle.loads(pickle.dumps(fitted(sample, random_state=3, cost=cost)))
         found = model.intervals(), model.intervals(0.8), model.predict_proba(sample.u)
         assert model.result_.pi.dtype == np.float64

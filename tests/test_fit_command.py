@@ -125,3 +125,68 @@ def test_a_missing_extra_names_its_install_command(tmp_path, capsys, monkeypatch
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert main(command(tmp_path, samples.three(), f"--plot={tmp_path / 'a.png'}")) == 2
     assert "python -m pip install matplotlib" in capsys.readouterr().err
+
+
+def answer_for(capsys, *arguments):
+    flags = ["--label=kind", "--estimate=mele", "--resamples=0", "--json"]
+    assert main(["fit", str(arguments[0]), *flags, *map(str, arguments[1:])]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def frames(sample):
+    train, test = (pd.DataFrame(rows, columns=list("abc")) for rows in (sample.x, sample.u))
+    return train.assign(kind=sample.y + 1, remark=[f"seen by eye, {i}" for i in range(300)]), test
+
+
+@pytest.mark.parametrize(
+    ("name", "writer"), [("a.csv.gz", "to_csv"), ("a.xlsx", "to_excel"), ("a.pq", "to_parquet")]
+)
+def test_one_file_or_two_in_any_format(three, tmp_path, capsys, name, writer):
+    sample, _, fit = three
+    (train, test), path, out = frames(sample), tmp_path / name, tmp_path / "out.csv"
+    test.to_csv(tmp_path / "test.csv", index=False)
+    getattr(train, writer)(path, index=False)
+    two = answer_for(capsys, path, tmp_path / "test.csv")
+    both = pd.concat([test[:9], train, test[9:]]).assign(id=range(700)).astype({"kind": "Int64"})
+    getattr(both, writer)(path, index=False)
+    one = answer_for(capsys, path, "--drop=id", f"--predictions={out}")
+    for answer in (one, two):
+        assert answer["classes"] == ["1", "2", "3", "novel"]
+        assert_allclose(answer["shares"], fit.pi, atol=1e-7)
+        assert "['remark'] are only in labelled rows" in answer["notes"][0]
+    written = pd.read_csv(out)
+    assert written["id"].tolist() == [*range(9), *range(309, 700)]
+    assert_allclose(written["p(novel)"], fit.posterior(sample.u)[:, 3], atol=1e-7)
+
+
+def test_a_label_may_mark_the_unlabelled_rows(three, tmp_path, capsys):
+    (train, test), path = frames(three[0]), tmp_path / "all.csv"
+    pd.concat([train, test.assign(kind=0)]).drop(columns="remark").to_csv(path, index=False)
+    assert main(["fit", str(path), "--label=kind"]) == 2
+    assert "--unlabeled-label 0" in capsys.readouterr().err
+    answer = answer_for(capsys, path, "--unlabeled-label=0")
+    assert_allclose(answer["shares"], three[2].pi, atol=1e-7)
+
+
+def test_wild_cells_gaps_and_a_category_of_one_file_are_named(three, tmp_path, capsys):
+    train, test = frames(three[0])
+    test.loc[4, "b"], train.loc[5, "a"] = 99999, np.nan
+    paths = tmp_path / "train.csv", tmp_path / "test.csv"
+    train.assign(site="north").to_csv(paths[0], index=False)
+    test.assign(site=["south"] * 40 + ["north"] * 360).to_csv(paths[1], index=False)
+    assert "'south' (40 rows)" in answer_for(capsys, *paths)["warnings"]["telltale_column"]
+    answer = answer_for(capsys, *paths, "--drop=site")
+    assert_allclose(answer["shares"], three[2].pi, atol=0.01)
+    assert f"99999 in {paths[1]}, row 6, column 'b'" in answer["warnings"]["wild_cells"]
+    assert "1 in 'a'" in answer["notes"][-1]
+
+
+def test_outputs_keep_their_permissions_and_any_script_is_plotted_quietly(three, tmp_path, capsys):
+    train, test = frames(three[0])
+    train["kind"] = np.array(["猫", "बिल्ली", "\U00013000"])[three[0].y]
+    pd.concat([train, test]).to_csv(tmp_path / "all.csv", index=False)
+    plot = tmp_path / "private.png"
+    plot.touch(0o600)
+    answer_for(capsys, tmp_path / "all.csv", f"--plot={plot}")  # a glyph warning would be an error
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert plot.stat().st_mode & 0o777 == 0o600

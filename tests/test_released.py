@@ -13,6 +13,7 @@ def stored():
     return pickle.loads(Path(__file__).with_name("pickles_v1.pkl").read_bytes())
 
 
+@pytest.mark.filterwarnings("ignore:classes_ is not sorted")
 def test_a_released_estimator_gives_the_answers_that_it_gave(stored):
     model, rows, expected = stored["estimator"], stored["rows"], stored["expected"]
     assert_allclose(model.predict_proba(rows), expected["proba"], atol=1e-12)

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import osls_jax as osls
+from osls_jax._support.precision import enable_x64
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 
@@ -74,7 +75,7 @@ def test_frames_costs_weights_clone_and_pickle(three):
 
 def test_it_computes_in_float64_and_leaves_jax_alone(three):
     sample, _, fit = three
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model = OpenSetClassifier(estimate="mele").fit(
             sample.x + 1e6, sample.y, X_unlabeled=sample.u + 1e6
         )

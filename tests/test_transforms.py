@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import osls_jax as osls
 from osls_jax import Status, simulation
+from osls_jax._support.precision import enable_x64
 from osls_jax.simulation._replicate import AXIS, Task, batch
 
 
@@ -82,7 +83,7 @@ def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
         sample = samples.three(seed).mapped(lambda x: (x + np.array([100, 0, -5])) * [1e-4, 1e9, 1])
         fit = osls.fit(sample.data())
         expected = fit.pi, *osls.intervals(fit, sample.data())[:2]
-        with jax.enable_x64(False):
+        with enable_x64(False):
             data = sample.data()
             fit = osls.fit(data)
             ends = osls.intervals(fit, data)
@@ -93,7 +94,7 @@ def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
 
 @pytest.mark.parametrize("work", ["fit", "lbfgs", "intervals", "robust", "study"])
 def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         data = samples.three().data()
         task = Task.of(simulation.paper_scenario(), simulation.mele(), 0)
         mesh = Mesh(np.array(jax.devices()), (AXIS,))

@@ -19,7 +19,7 @@ from osls_jax._estimates.mele import Mele, Verdict
 from osls_jax._estimates.threshold import Curve, Shares
 from osls_jax._estimates.views import Views, make_views
 from osls_jax._inference.intervals import check_level, normal_quantile
-from osls_jax._model import checks, folds, params
+from osls_jax._model import checks, folds, names, params
 from osls_jax._model.data import Data, check_data, data_status, sample_weights
 from osls_jax._model.estimate import Estimate
 from osls_jax._model.numerics import branch, dot, select, softmax, void_if
@@ -82,6 +82,7 @@ class RobustEstimate(Estimate):
         """
         if np.ndim(self.pi) != 1:
             raise ValueError("This result is a batch; map over it with jax.vmap.")
+        x = self._aligned(x)
         if self._workings is None or self.used_model is None:
             return params.posterior(self._params, x)
         model = self._workings.classifier
@@ -128,8 +129,8 @@ def robust_proportions(
         `.status`; `.posterior(x)` and `.classify(x, cost=None)`. See also `novel_rows`.
     """
     check_data(data)
-    data, level = lax.stop_gradient((data, check_level(level, data)))
-    return robust_or_mele(key, Mele(key_for_test_of_fit(key), data, level), scores)
+    mele = Mele(key_for_test_of_fit(key), *lax.stop_gradient((data, check_level(level, data))))
+    return names.like(data, robust_or_mele(key, mele, scores))
 
 
 def novel_rows(estimate: RobustEstimate, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]:

@@ -7,27 +7,37 @@ from typing import Any, Self
 import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.exceptions import ConvergenceWarning, DataConversionWarning, NotFittedError
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils.validation import check_is_fitted, check_random_state
 
 import osls_jax as osls
 from osls_jax._estimates import doubts
 from osls_jax._estimates.answer import Answer, Choice
+from osls_jax._frontends import callers, targets
+from osls_jax._frontends.inputs import Inputs, Samples, unwrapped
 from osls_jax._frontends.learner import LearnedPosterior, check_learner, novelty_scores
 from osls_jax._frontends.report import Report
 from osls_jax._model import checks
 from osls_jax._model.params import check_cost, least_cost
 from osls_jax._solvers.fit import Fit, Method
+from osls_jax._support.precision import float64
 from osls_jax._support.text import printable
+from osls_jax._support.warning import OpenSetWarning
+from osls_jax._tables.features import Remarks
 from osls_jax._tables.labels import novel_name
 
 _NO_UNLABELLED = (
-    "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN."
+    "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN. If "
+    "another label marks them, as 0 does in positive-unlabelled data, say so: unlabeled_label=0."
 )
-
-
-class OpenSetWarning(UserWarning):
-    """A reason to doubt what `OpenSetClassifier` has found."""
+_UNSORTED = (
+    "classes_ is not sorted, since the novel label comes last, but scikit-learn's metrics take "
+    "predict_proba's columns to be. Pass sort_classes=True for them, or False to keep this order."
+)
+_COUNTED_AS_NOVEL = (
+    "{!r} marks unlabelled rows and names the novel class too, and score took it for the class. "
+    "To leave those rows out, mark them by None or choose another novel_label."
+)
 
 
 class _NotConverged(OpenSetWarning, ConvergenceWarning):
@@ -49,6 +59,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     each reason to doubt it. It computes in float64, whatever JAX's settings are, and leaves them
     as they were.
 
+    X may be an array, a DataFrame, with text or categorical columns too, or a SciPy sparse matrix.
+    Missing values and wild cells are filled by one rule for all rows, with a warning.
+
     Args:
         ridge: the MELE's penalty, as in `osls_jax.fit`.
         novel_label: the novel class's label. By default it is one more than the largest known
@@ -61,16 +74,22 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         estimate: "auto", or "mele" for the MELE regardless.
         learner: a scikit-learn classifier, to score and classify the rows in place of the built-in
             ones. It is cloned and cross-fitted. `estimate="mele"` has no use for it.
+        unlabeled_label: the label in y that marks unlabelled rows, as None and NaN always do.
+            "auto" is -1, unless `X_unlabeled` is given, or None or NaN marks rows and the other
+            labels, such as -1 and 1, show -1 to be a class.
+        sort_classes: True sorts the novel label in among the others, as scikit-learn's metrics
+            expect. False keeps it last. So does None, but `predict_proba` warns if that matters.
 
     Attributes:
-        classes_: the known labels, sorted, and then the novel one.
+        classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
         proportions_: their shares of the unlabelled rows.
         estimate_: which estimate those are, "robust" or "mele". `summary` says why.
         at_least_: a lower confidence bound on the novel share, which needs no model.
         p_value_: of "no novel class", which needs none either.
         result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
             fitted when first read.
-        data_: the core's `Data`, which the intervals and tests need.
+        data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
+            always the last.
         n_features_in_: the number of features.
         feature_names_in_: their names, if X had any.
     """
@@ -89,6 +108,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         random_state: int = 0,
         estimate: Choice = "auto",
         learner: Any = None,
+        unlabeled_label: Any = "auto",
+        sort_classes: bool | None = None,
     ) -> None:
         self.ridge = ridge
         self.novel_label = novel_label
@@ -98,16 +119,25 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
         self.estimate = estimate
         self.learner = learner
+        self.unlabeled_label = unlabeled_label
+        self.sort_classes = sort_classes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An estimator that version 0.1.0 pickled is an MELE, and stays one."""
-        state = {"estimate": "mele", "learner": None, **state}
+        state = {**OpenSetClassifier(estimate="mele").get_params(), **state}
         fit = state.pop("result_", None)
         super().__setstate__(state)
         if fit is not None:
-            with jax.enable_x64(True):
+            with float64():
                 self._answer = Answer.of_fit(fit, self.data_, level=self.level, seed=self._seed())
-            self._learned, self.estimate_ = None, "mele"
+            self._learned, self.estimate_, self._remarks = None, "mele", Remarks()
+            self._inputs = Inputs(tuple(getattr(self, "feature_names_in_", ())) or None)
+            self._order, self._marks = np.arange(len(self.classes_)), (-1, "-1")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        return tags
 
     def fit(
         self,
@@ -124,106 +154,111 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         Args:
             X: features.
-            y: labels. None and NaN mark a row as unlabelled. So does -1, unless `X_unlabeled` is
-                given: then it is a label like any other.
+            y: labels. None, NaN and `unlabeled_label` mark a row as unlabelled.
             sample_weight: frequency weights for the rows of X.
-            X_unlabeled: unlabelled rows. A Pipeline does not transform them, so there put them
-                in X instead.
+            X_unlabeled: unlabelled rows. A Pipeline transforms them only if its `transform_input`
+                names them. For cross-validation, `(rows,)` keeps them whole in every fold.
             sample_weight_unlabeled: frequency weights for those.
         """
-        x = validate_data(self, X, dtype=np.float64, ensure_all_finite=False)
-        checks.require(x, np.isfinite(x), "X", "fill in or drop NaN and inf")
-        labels, weights = _as_labels(y, len(x)), _as_weights(sample_weight, len(x), "sample_weight")
-        hidden = np.array(
-            [_is_missing(v) or (X_unlabeled is None and v in (-1, "-1")) for v in labels]
-        )
-        u, u_weights = x[hidden], weights[hidden]
-        if X_unlabeled is not None:
-            more = self._rows(X_unlabeled, "X_unlabeled")
-            more_weights = _as_weights(
-                sample_weight_unlabeled, len(more), "sample_weight_unlabeled"
-            )
-            u, u_weights = np.vstack([u, more]), np.append(u_weights, more_weights)
-        elif sample_weight_unlabeled is not None:
-            raise ValueError("sample_weight_unlabeled goes with X_unlabeled; use sample_weight.")
-        shown = ~hidden & (weights > 0)
-        known = _sorted_classes(labels[shown])
-        self._closed_set = not len(u)
-        if self._closed_set:  # as scikit-learn's own semi-supervised estimators do
-            message = f"{_NO_UNLABELLED} This is a closed-set classifier."
-            warnings.warn(message, OpenSetWarning, stacklevel=2)
-            u, u_weights = x[shown], weights[shown]
+        own = unwrapped(X_unlabeled, 2)
+        samples = Samples.of(self, X, own)
+        labels = targets.as_labels(y, samples.sizes["X"])
+        marks = targets.Marks.of(labels, self.unlabeled_label, own is not None)
+        callers.check_marks_survive(marks.values == (0,))
+        hidden, own_weights = marks.rows(labels), unwrapped(sample_weight_unlabeled, 1)
+        known, rows = targets.pool(labels, hidden, samples.sizes, sample_weight, own_weights)
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
-        codes = {label: code for code, label in enumerate(known)}
+        order = targets.order(classes, self.sort_classes)
         checks.scalar(self.level, "level", 0, 1, strict=True)
+        remarks = Remarks(doubts={"marks": marks.doubt} if marks.doubt else {})
+        if closed_set := bool(rows.classes.min() >= 0):  # as semi-supervised estimators allow
+            _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
+        if own is not None:
+            as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
+            remarks.doubts |= callers.doubts_of_own_sample(self, as_long)
 
-        with jax.enable_x64(True):
+        with float64():
             if self.cost is not None:
-                check_cost(self.cost, len(classes), x.dtype)
-            data = osls.make_data(
-                x[shown],
-                [codes[label] for label in labels[shown]],
-                u,
-                weights_train=weights[shown],
-                weights_test=u_weights,
-            )
-            answer, learned = self._solve(data)
-            self.proportions_, self.estimate_ = answer.pi, answer.name
+                check_cost(self.cost, len(classes), np.dtype(float))
+            inputs, data = Inputs.fit(samples, rows, self._seed(), remarks)
+            answer, learned = self._solve(data, closed_set)
+            self.proportions_, self.estimate_ = answer.pi[order], answer.name
             found = doubts.of_status(answer.status)
-            found = found if self._closed_set else doubts.of_answer(answer, classes)
-            messages = dict(found)
-        numeric = all(isinstance(label, numbers.Real) for label in classes)
-        self.classes_ = np.array(classes, dtype=None if numeric else object)
+            messages = dict(found if closed_set else doubts.of_answer(answer, classes))
+        self.classes_, self._order = targets.as_array(classes)[order], order
         self._answer, self._learned, self.data_ = answer, learned, answer.data
-        _warn(messages)
+        self._inputs, self._remarks, self._closed_set = inputs, remarks, closed_set
+        self._marks = marks.values if hidden.any() else ()
+        _warn({gap: gap for gap in remarks.gaps} | remarks.doubts | messages)
         return self
 
     @property
     def result_(self) -> Fit:
         check_is_fitted(self, "classes_")
-        with jax.enable_x64(True):
+        with float64():
             return self._answer.mele.fit
 
     @property
     def at_least_(self) -> float:
-        with jax.enable_x64(True):
+        with float64():
             return self._open_set_answer().at_least(self.level)
 
     @property
     def p_value_(self) -> float:
-        with jax.enable_x64(True):
+        with float64():
             return float(np.asarray(self._open_set_answer().robust.p_value))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The chance of each of `classes_`, for rows from the unlabelled population."""
-        check_is_fitted(self, "classes_")
-        with jax.enable_x64(True):
-            return np.array((self._learned or self._answer.posterior)(self._rows(X, "X")))
+        chances, messages = self._chances(X)
+        if self.sort_classes is None and not targets.is_sorted(self.classes_.tolist()):
+            messages["unsorted"] = _UNSORTED
+        _warn(messages)
+        return chances
 
     def predict(self, X: Any) -> np.ndarray:
         """The label with the least expected cost."""
-        with jax.enable_x64(True):
-            codes = np.asarray(least_cost(jax.device_put(self.predict_proba(X)), self.cost))
+        chances, messages = self._chances(X)
+        with float64():
+            codes = np.asarray(least_cost(jax.device_put(chances), self.cost))
         checks.require(
             codes, codes >= 0, "The prediction", "that row of X overflows, so rescale it"
         )
+        _warn(messages)
         return self.classes_[codes]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy on the rows that have a label. Unlabelled ones are left out."""
+        predicted, classes = self.predict(X), self.classes_.tolist()
+        labels = targets.as_labels(y, len(predicted))
+        marks = targets.Marks(tuple(mark for mark in self._marks if mark not in classes))
+        weights = targets.as_weights(sample_weight, len(labels), "sample_weight")
+        shown = ~marks.rows(labels) & (weights > 0)
+        if not shown.any():
+            raise ValueError(
+                "No row to be scored has a label. For cross-validation, use folds that each hold "
+                "labelled rows, such as StratifiedKFold's."
+            )
+        novel = classes[self._order.argmax()]
+        if novel in self._marks and novel in labels[shown].tolist():
+            _warn({"marks": _COUNTED_AS_NOVEL.format(novel)})
+        return float(np.average(predicted[shown] == labels[shown], weights=weights[shown]))
 
     def intervals(self, level: float | None = None) -> np.ndarray:
         """Confidence intervals for `proportions_`: a row (lower, upper) for each class."""
         level = self.level if level is None else level
         checks.scalar(level, "level", 0, 1, strict=True)
-        with jax.enable_x64(True):
+        with float64():
             ends = self._open_set_answer().intervals(float(level))
         _warn(dict(doubts.of_status(osls.Status(int(ends.status.max())))))
-        return np.column_stack([ends.lower, ends.upper])
+        return np.column_stack([ends.lower, ends.upper])[self._order]
 
     def novel_rows(self, fdr: float = 0.1) -> np.ndarray:
         """Which unlabelled rows are novel at this false discovery rate, as `osls_jax.novel_rows`.
 
         There is an entry for each unlabelled row of X, and then for each row of `X_unlabeled`.
         """
-        with jax.enable_x64(True):
+        with float64():
             return np.array(osls.novel_rows(self._open_set_answer().robust, fdr))
 
     def summary(self, *, robust: bool = False, resamples: int = 99) -> str:
@@ -233,17 +268,20 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             robust: set the default estimate beside that of `estimate="mele"`.
             resamples: for the MELE's tests; 0 skips them.
         """
-        answer, labels = self._open_set_answer(), self.classes_.tolist()
-        with jax.enable_x64(True):
-            report = Report.of(labels, answer, level=self.level, resamples=resamples, robust=robust)
-            return _Text(report.text())
+        answer, labels = self._open_set_answer(), self.classes_[self._order.argsort()].tolist()
+        with float64():
+            report = Report.of(
+                labels, answer, self._remarks, level=self.level, resamples=resamples, robust=robust
+            )
+            notes = (printable(f"Note: {note}") for note in self._remarks.every_note())
+            return _Text("\n".join([report.text(), *notes]))
 
-    def _solve(self, data: osls.Data) -> tuple[Answer, LearnedPosterior | None]:
+    def _solve(self, data: osls.Data, closed_set: bool) -> tuple[Answer, LearnedPosterior | None]:
         seed, level = self._seed(), self.level
         answer = Answer.of(
             data, self.estimate, level=level, ridge=self.ridge, method=self.method, seed=seed
         )
-        if self._closed_set:
+        if closed_set:
             fit = osls.baselines.closed_set(data, self.ridge)
             return Answer.of_fit(fit, data, level=level, seed=seed), None
         if self.learner is None or not answer.is_checked:
@@ -266,66 +304,16 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             raise NotFittedError(_NO_UNLABELLED)
         return self._answer
 
-    def _rows(self, X: Any, name: str) -> np.ndarray:
-        """Rows with the fitted columns. A DataFrame's are matched by name."""
-        names = list(getattr(self, "feature_names_in_", ()))
-        if names and hasattr(X, "columns") and sorted(map(str, X.columns)) == sorted(names):
-            X = X[names]
-        x = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite=False)
-        checks.require(x, np.isfinite(x), name, "fill in or drop NaN and inf")
-        return np.asarray(x)
+    def _chances(self, X: Any) -> tuple[np.ndarray, dict[str, str]]:
+        """`predict_proba`, and what to warn of."""
+        check_is_fitted(self, "classes_")
+        posterior, messages = self._learned or self._answer.posterior, dict[str, str]()
+        with float64():
+            blocks = [posterior(x) for x in self._inputs.features(self, X, messages)]
+        return np.concatenate(blocks)[:, self._order], messages
 
 
 def _warn(messages: dict[str, str]) -> None:
     for key, message in messages.items():
         category = _NotConverged if key == "not_converged" else OpenSetWarning
         warnings.warn(printable(message), category, stacklevel=3)
-
-
-def _as_labels(y: Any, rows: int) -> np.ndarray:
-    """Python objects, so that a list of text and NaN is not all turned into text."""
-    if y is None:
-        raise ValueError("OpenSetClassifier requires y to be passed, but the target y is None.")
-    labels = np.array(y.astype(object) if hasattr(y, "astype") else y, dtype=object)
-    if labels.shape not in ((rows,), (rows, 1)):
-        raise ValueError(f"y has shape {labels.shape} but X has {rows} rows; give one label a row.")
-    if labels.ndim == 2:
-        message = "A column-vector y was passed when a 1d array was expected; it was flattened."
-        warnings.warn(message, DataConversionWarning, stacklevel=3)
-    return np.frompyfunc(lambda v: v.item() if isinstance(v, np.generic) else v, 1, 1)(
-        labels.ravel()
-    )
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA
-        return True
-
-
-def _as_weights(weights: Any, rows: int, name: str) -> np.ndarray:
-    array = np.ones(rows) if weights is None else np.asarray(checks.numeric(weights, name), float)
-    if array.shape != (rows,):
-        raise ValueError(f"{name} has shape {array.shape}; give one weight each to {rows} rows.")
-    checks.require(
-        array, np.isfinite(array) & (array >= 0), name, "give finite weights, not negative"
-    )
-    return array
-
-
-def _sorted_classes(labels: np.ndarray) -> list[Any]:
-    try:
-        known = sorted(set(labels))
-    except TypeError:
-        raise ValueError(
-            "y mixes kinds of label, such as text and numbers; use one kind."
-        ) from None
-    if not known:
-        raise ValueError("There are no labelled rows with a weight above zero; label some in y.")
-    fractional = any(isinstance(label, float) and not label.is_integer() for label in known)
-    if (fractional and len(known) > max(2, len(labels) // 2)) or {np.inf, -np.inf} & set(known):
-        raise ValueError("Unknown label type: continuous. y should hold classes, not measurements.")
-    if "nan" in known:
-        raise ValueError('y holds the text "nan", as when NumPy joins text with NaN; use None.')
-    return known

@@ -16,6 +16,7 @@ from osls_jax._model.data import sample_sizes
 from osls_jax._model.status import Status
 from osls_jax._solvers.choice import num_parameters
 from osls_jax._support.text import printable, table
+from osls_jax._tables.features import Remarks
 
 _LEAST_RESAMPLES = 19  # fewer could never reject at 5%
 _QUICK_MELE = 200  # parameters, up to which the JSON has the MELE though the answer needs none
@@ -35,6 +36,7 @@ class Report:
 
     labels: Sequence[Any]
     answer: Answer
+    remarks: Remarks
     level: float
     ends: Intervals
     resamples: int
@@ -48,6 +50,7 @@ class Report:
         cls,
         labels: Sequence[Any],
         answer: Answer,
+        remarks: Remarks,
         *,
         level: float,
         resamples: int,
@@ -66,7 +69,7 @@ class Report:
             )
         if resamples and (not answer.is_checked or mele.is_tested):
             goodness = mele.test(resamples)
-        return cls(labels, answer, level, ends, resamples, novelty, goodness, robust, fdr)
+        return cls(labels, answer, remarks, level, ends, resamples, novelty, goodness, robust, fdr)
 
     @property
     def title(self) -> str:
@@ -92,7 +95,7 @@ class Report:
 
     def warnings(self) -> dict[str, str]:
         """Reasons to doubt the answer, by a stable code."""
-        found = dict(doubts.of_status(Status(int(self.ends.status.max()))))
+        found = self.remarks.doubts | dict(doubts.of_status(Status(int(self.ends.status.max()))))
         if self.novelty is not None and self.goodness is not None:
             found.update(doubts.of_tests(self.novelty, self.goodness))
         return found | dict(doubts.of_answer(self.answer, self.labels))
@@ -166,6 +169,7 @@ class Report:
             "mele": mele,
             "robust": self._robust_dict() if self.robust else None,
             "warnings": self.warnings(),
+            "notes": self.remarks.every_note(),
         }
 
     def _test_with_no_model(self) -> BootstrapTest | None:

@@ -1,6 +1,7 @@
 """The two samples, and the checks that they pass on the way in."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -8,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from osls_jax._model import checks
+from osls_jax._model import checks, names, wild
 from osls_jax._model.checks import AnyArray
 from osls_jax._model.status import Status, first_status
+from osls_jax._support.warning import OpenSetWarning
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Data:
+class Data(names.KnowsColumns):
     """A labelled and an unlabelled sample. Build it with `make_data`.
 
     Attributes:
@@ -48,6 +50,9 @@ def make_data(
 
     Values that are traced cannot be checked here; `fit` reports their faults as a `Status`.
 
+    A wild cell, such as one 99999 among small numbers, is replaced by the mean of the rest of its
+    column, with an `OpenSetWarning` unless it is traced.
+
     Args:
         x_train: features of the labelled rows, (n, q), or (n,) for one feature.
         y_train: their classes, integers in 0..K-1.
@@ -64,6 +69,22 @@ def make_data(
     2
     """
     _check_same_columns(x_train, x_test)
+    columns = names.columns_of(x_train) or names.columns_of(x_test)
+    data = bundle(x_train, y_train, x_test, num_known, weights_train, weights_test, tame=True)
+    return names.with_columns(data, columns)
+
+
+def bundle(
+    x_train: Any,
+    y_train: Any,
+    x_test: Any,
+    num_known: int | None = None,
+    weights_train: Any = None,
+    weights_test: Any = None,
+    *,
+    tame: bool = False,
+) -> Data:
+    """`make_data`, by default for features that are known to hold no wild cell."""
     x_train, x_test = checks.features(x_train, "x_train"), checks.features(x_test, "x_test")
     weights_train = _weights(weights_train, len(x_train), "train", "labelled")
     weights_test = _weights(weights_test, len(x_test), "test", "unlabelled")
@@ -76,6 +97,8 @@ def make_data(
     dtype = checks.float_dtype(x_train, x_test)
     _check_values(x_train, weights_train, "x_train", dtype)
     _check_values(x_test, weights_test, "x_test", dtype)
+    if tame:
+        x_train, x_test = _tamed(x_train, x_test, weights_train, weights_test, dtype)
     _check_resolution(x_train, weights_train, dtype)
     return Data(
         x_train=checks.cast(x_train, dtype),
@@ -136,14 +159,44 @@ def data_status(data: Data) -> Int[Array, ""]:
 
 
 def _check_same_columns(x_train: Any, x_test: Any) -> None:
-    names = [list(x.columns) for x in (x_train, x_test) if hasattr(x, "columns")]
-    if len(names) == 2:
-        for column, (left, right) in enumerate(zip(*names, strict=False)):
-            if left != right:
-                raise ValueError(
-                    f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
-                    "align them, as in x_test[x_train.columns]."
-                )
+    both = (names.columns_of(x) or () for x in (x_train, x_test))
+    for column, (left, right) in enumerate(zip(*both, strict=False)):
+        if left != right:
+            raise ValueError(
+                f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
+                "align them, as in x_test[x_train.columns]."
+            )
+
+
+def _tamed(
+    x_train: AnyArray, x_test: AnyArray, w_train: AnyArray, w_test: AnyArray, dtype: np.dtype
+) -> tuple[AnyArray, AnyArray]:
+    """Both samples, with the mean of the rest of its column in place of each wild cell."""
+    traced, n = checks.is_traced((x_train, x_test, w_train, w_test)), len(x_train)
+    xp, dtype = (jnp, dtype) if traced else (np, np.dtype(float))
+    x, weights = (
+        xp.concatenate([xp.asarray(part, dtype) for part in parts])
+        for parts in ((x_train, x_test), (w_train, w_test))
+    )
+    counted = xp.where((weights > 0)[:, None] & xp.isfinite(x), x, np.nan)
+    most = wild.most_values((w_train > 0).sum(), (w_test > 0).sum())
+    cells = wild.beyond(counted, wild.limits(counted, most))
+    if not traced:
+        if not cells.any():
+            return x_train, x_test
+        row, column = np.argwhere(cells)[0]
+        name, place = ("x_train", row) if row < n else ("x_test", row - n)
+        warnings.warn(
+            f"{name} holds {x[row, column]:g}{checks.position((place, column))}, far beyond the "
+            f"rest of that column. Each such wild cell, {cells.sum()} in all, was replaced by the "
+            "mean of the rest; mend them, or take logarithms if they are real.",
+            OpenSetWarning,
+            stacklevel=4,
+        )
+    rest = xp.where(cells, 0, weights[:, None])
+    mean = (xp.where(rest > 0, x, 0) * (rest / rest.sum(0, keepdims=True))).sum(0, keepdims=True)
+    x = xp.where(cells, mean, x)
+    return x[:n], x[n:]
 
 
 def _weights(value: Any, rows: int, suffix: str, sample: str) -> AnyArray:

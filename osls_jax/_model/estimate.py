@@ -6,12 +6,13 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, Int
 
+from osls_jax._model.names import KnowsColumns
 from osls_jax._model.params import Params, classify
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Estimate:
+class Estimate(KnowsColumns):
     """Shares, perhaps their intervals, and a classifier.
 
     Attributes:
@@ -29,4 +30,4 @@ class Estimate:
 
     def classify(self, x: Any) -> Int[Array, "rows"]:
         """The most probable class of each row, K being the novel one."""
-        return classify(self._params, x)
+        return classify(self._params, self._aligned(x))

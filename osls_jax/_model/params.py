@@ -74,7 +74,7 @@ def posterior(params: Params, x: Any) -> Float[Array, "rows K+1"]:
 
     Args:
         params: θ, usually `fit.params`.
-        x: features, (rows, q).
+        x: features, (rows, q), by position. The methods of a `Fit` match them by name.
 
     >>> posterior(Params(gamma=[[0.0, 1.0]], pi=[0.25, 0.75]), [0.0]).tolist()
     [[0.25, 0.75]]
@@ -96,7 +96,7 @@ def classify(params: Params, x: Any, cost: Any = None) -> Int[Array, "rows"]:
 
     Args:
         params: θ, usually `fit.params`.
-        x: features, (rows, q).
+        x: features, (rows, q), by position. The methods of a `Fit` match them by name.
         cost: `cost[k, j]` is the price of deciding j when the truth is k: not negative, with a
             zero diagonal. By default all mistakes cost the same.
 

@@ -11,11 +11,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._model import checks
+from osls_jax._model import checks, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import Design, make_design
 from osls_jax._model.numerics import epsilon, void_if, with_value
-from osls_jax._model.params import Params, classify
+from osls_jax._model.params import Params, least_cost, posterior
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._solvers import arguments, choice, em, starts
@@ -27,7 +27,7 @@ Method = Literal["auto", "newton", "em", "lbfgs"]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Fit(names.KnowsColumns):
     """The result of `fit`: a pytree.
 
     Attributes:
@@ -58,9 +58,13 @@ class Fit:
         """π̂, under the name that every estimator in this package gives it."""
         return self.params.pi
 
-    def classify(self, x: Any) -> Int[Array, "rows"]:
-        """The most probable class of each row; see `osls_jax.classify` for costs."""
-        return classify(self.params, x)
+    def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
+        """`osls_jax.posterior`, with a DataFrame's columns matched by name."""
+        return posterior(self.params, self._aligned(x))
+
+    def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
+        """`osls_jax.classify`, likewise."""
+        return least_cost(self.posterior(x), cost)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -132,7 +136,7 @@ def fit(
     if (key is None) != (random_starts == 0):
         raise ValueError("key and random_starts go together; pass both, or neither.")
     max_steps = choice.max_steps(data, method) if max_steps is None else max_steps
-    return fit_checked(
+    result = fit_checked(
         data,
         arguments.check_ridge(ridge, data),
         None if init is None else arguments.check_init(init, data),
@@ -144,6 +148,7 @@ def fit(
         rounds=choice.rounds(data) if init is None else 0,
         max_steps=checks.count(max_steps, "max_steps", 1),
     )
+    return names.like(data, result)
 
 
 def check_fit(result: Any, data: Data) -> None:

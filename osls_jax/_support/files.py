@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,11 +19,16 @@ PathLike = str | os.PathLike[str]
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` whole when the block ends, or not at all."""
+    """A file that replaces `path` whole when the block ends, or not at all. Its mode is kept."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with draft.open("xb") as stream:
+            if target.exists():  # before anything private is written
+                with contextlib.suppress(OSError, AttributeError):  # where one may not, or cannot
+                    os.chown(draft, -1, target.stat().st_gid)
+                with contextlib.suppress(OSError):
+                    shutil.copymode(target, draft)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())

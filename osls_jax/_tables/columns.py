@@ -1,162 +1,132 @@
-"""Turn the columns of two tables into the same numeric features."""
+"""Turn the columns of some tables into one matrix, of numbers and of categories' codes."""
 
-import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from osls_jax._tables.reading import Table, fold
+from osls_jax._tables import cells
+from osls_jax._tables.table import Table, Text, fold
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "?",
-    "-",
-    ".",
-    "<na>",
-    "#div/0!",
-    "#value!",
-}
-_TRUTH = {"true": 1.0, "false": 0.0}
-_MAX_CATEGORIES = 20
-_GROUP = {".": ",", ",": "."}  # the thousands mark that goes with each decimal mark
+_MAX_CATEGORIES, _MAX_DECLARED = 20, 1000
 
 
-@dataclasses.dataclass(frozen=True)
-class Features:
-    """Matching feature matrices for the two tables, and what the user should know about them."""
+class Columns(NamedTuple):
+    """Rows as the user gave them.
+
+    Attributes:
+        values: (rows, columns), with NaN where a value is missing.
+        categories: for each column that holds codes, the texts that they stand for.
+    """
 
     names: list[str]
-    train: np.ndarray
-    test: np.ndarray
-    notes: list[str]
+    values: np.ndarray
+    categories: Mapping[int, list[str]]
 
 
-def read_labels(table: Table, column: int) -> np.ndarray:
-    """Labels as text. Two that differ only in case, or as 1 and 1.0 do, are refused."""
-    spellings: dict[object, str] = {}
-    for row, cells in enumerate(table.rows):
-        label = cells[column]
-        # "None" and "-" make fair names for classes.
-        if label.casefold() in _MISSING - {"none", "-"}:
-            raise table.error(
-                row, column, "the label is missing; fill it in, or move the row to TEST"
-            )
-        number = (
-            _number(label, ".")
-            if "." in label or not label.startswith("0") or label == "0"
-            else None
-        )
-        first = spellings.setdefault(fold(label) if number is None else number, label)
-        if first != label:
-            raise table.error(
-                row,
-                column,
-                f"is {label!r} the same class as {first!r}? Spell them alike, or further apart",
-            )
-    return np.array([cells[column] for cells in table.rows], dtype=object)
+class _Part(NamedTuple):
+    """One table's part of a column."""
+
+    table: Table
+    column: int
+    mark: str
+
+    def numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's value or NaN, and whether it holds some other text."""
+        column = self.table.columns[self.column]
+        plain = cells.plain_numbers(column, self.mark) if isinstance(column, Text) else column
+        if plain is not None:
+            return plain, np.zeros(len(plain), bool)
+        texts, codes = self.table.text(self.column).distinct()
+        values = np.array([cells.number(text, self.mark) for text in texts], float)
+        present = np.array([text.casefold() not in cells.MISSING for text in texts])
+        return values[codes], (np.isnan(values) & present)[codes]
+
+    def refuse(self, rows: np.ndarray, problem: str) -> None:
+        """Raise for the first of these rows, if there is one."""
+        if rows.any():
+            row = int(rows.argmax())
+            text = self.table.text(self.column).cells()[row]
+            problem = problem.format(drop=self.table.drop)
+            raise self.table.error(row, self.column, f"{text!r} {problem}")
 
 
-def read_features(train: Table, test: Table, names: Sequence[str], decimal: str | None) -> Features:
-    """The named columns of both tables: numbers as they are, and categories as 0/1 columns."""
-    tables = (train, test)
-    remedy = "add it, or leave it out with --drop"
-    columns = [[table.index(name, remedy) for name in names] for table in tables]
-    marks = [decimal or _decimal_mark(*pair) for pair in zip(tables, columns, strict=True)]
-    features: dict[str, np.ndarray] = {}
-    notes = []
-    for name, *indices in zip(names, *columns, strict=True):
-        cells = [
-            (table, row, index, values[index], mark)
-            for table, index, mark in zip(tables, indices, marks, strict=True)
-            for row, values in enumerate(table.rows)
-        ]
-        encoded = _encode(name, cells)
-        if list(encoded) != [name]:
-            became = (
-                f"columns of 0 and 1: {', '.join(encoded)}" if encoded else "none: it is constant"
-            )
-            notes.append(f"Column {name!r} holds text, and became {became}.")
-        features |= {f"{key} " * (key in features) + key: column for key, column in encoded.items()}
-    if not features:
-        raise ValueError(f"{train.path} has no feature columns that vary; it needs at least one.")
-    x = np.column_stack(list(features.values()))
-    return Features(list(features), x[: len(train.rows)], x[len(train.rows) :], notes)
+def read_columns(
+    tables: Sequence[Table], names: Sequence[str], known: Mapping[int, list[str]] | None = None
+) -> Columns:
+    """The named columns of all the tables, one table's rows after another's.
+
+    Args:
+        known: the categories that were fitted. Any other then counts as missing.
+    """
+    indices = [
+        [table.index(name, f"add it, or leave it out with {table.drop}") for name in names]
+        for table in tables
+    ]
+    marks = [cells.decimal_mark(*pair) or "." for pair in zip(tables, indices, strict=True)]
+    values = np.empty((sum(len(table.lines) for table in tables), len(names)), order="F")
+    categories = {}
+    for column, places in enumerate(zip(*indices, strict=True)):
+        parts = [_Part(*each) for each in zip(tables, places, marks, strict=True)]
+        numbers = None if known and column in known else _numbers(parts, known is not None)
+        if numbers is None:
+            numbers, categories[column] = _codes(parts, known[column] if known else None)
+        values[:, column] = numbers
+    return Columns(list(names), values, categories)
 
 
-def _encode(name: str, cells: Sequence[tuple[Table, int, int, str, str]]) -> dict[str, np.ndarray]:
-    numbers = [_number(text, mark) for *_, text, mark in cells]
-    numeric = sum(number is not None for number in numbers)
-    missing = _MISSING if numeric else _MISSING - {"none"}
-    for (table, row, column, text, _), number in zip(cells, numbers, strict=True):
-        if text.casefold() in missing:
-            raise table.error(
-                row, column, "a value is missing; fill it in, delete the row, or --drop the column"
-            )
-        if number is None and numeric:
-            raise table.error(
-                row,
-                column,
-                f"{text!r} is not a number, as others there are; mend it, or --drop the column",
-            )
-        if number is not None and not np.isfinite(number):
-            raise table.error(row, column, f"{text!r} is too large; mend it, or --drop the column")
-    if numeric:
-        return {name: np.array(numbers, float)}
+def unseen(table: Table, values: np.ndarray, known: Mapping[int, list[str]]) -> str:
+    """In words, the first text in each column that `read_columns` did not know."""
+    found = []
+    for column in known:
+        texts = table.text(column).cells()[np.isnan(values[:, column])]
+        if others := [text for text in texts if fold(text) not in cells.MISSING]:
+            found.append(f"{others[0]!r} in {table.names[column]!r} ({len(others)} rows)")
+    return ", ".join(found)
 
-    categories, codes = np.unique([fold(text) for *_, text, _ in cells], return_inverse=True)
-    table, row, column, text, _ = cells[0]
+
+def is_text(table: Table, index: int) -> bool:
+    """Whether most of what a column holds is not numbers."""
+    point, comma = (_Part(table, index, mark).numbers() for mark in ".,")
+    return bool((point[1] & comma[1]).sum() >= (~np.isnan(np.fmax(point[0], comma[0]))).sum())
+
+
+def _numbers(parts: list[_Part], required: bool) -> np.ndarray | None:
+    found = [part.numbers() for part in parts]
+    if not required and any(words.any() for _, words in found):
+        declared = any(part.table.text(part.column).declared for part in parts)
+        if declared or all(np.isnan(values).all() for values, _ in found):
+            return None
+    for part, (values, words) in zip(parts, found, strict=True):
+        part.refuse(words, "is not a number, as others there are; mend it, or {drop} the column")
+        part.refuse(np.isinf(values), "is too large; mend it, or {drop} the column")
+    return np.concatenate([values for values, _ in found])
+
+
+def _codes(parts: list[_Part], known: list[str] | None) -> tuple[np.ndarray, list[str]]:
+    columns = [part.table.text(part.column) for part in parts]
+    found = [column.distinct() for column in columns]
+    folded = [[fold(text) for text in texts] for texts, _ in found]
+    every = set().union(*folded)
+    # "None" is a fair category, and so is "-" beside "+".
+    missing = cells.MISSING - {"none"} - ({"-"} if "+" in every else set())
+    categories = sorted(every - missing) if known is None else known
+    places = {category: float(place) for place, category in enumerate(categories)}
+    pieces = [
+        np.array([places.get(text, np.nan) for text in texts])[codes]
+        for texts, (_, codes) in zip(folded, found, strict=True)
+    ]
+    codes, declared = np.concatenate(pieces), any(column.declared for column in columns)
+    most = _MAX_DECLARED if declared else min(_MAX_CATEGORIES, len(codes) // 2)
     # Dates, and numbers with units, would lose their order as categories.
-    if all(re.match(r"[^\w\s]{0,2} ?\d", category) for category in categories):
-        raise table.error(
-            row, column, f"{text!r} is not a plain number; convert the column, or --drop it"
-        )
-    if len(categories) > min(_MAX_CATEGORIES, len(cells) // 2):
-        problem = f"{text!r} is one of {len(categories)} texts, too many to encode; --drop it"
-        raise table.error(row, column, problem)
-    # A column for every category keeps the fit from depending on which comes first.
-    first = len(categories) <= 2
-    return {f"{name}={c}": 1.0 * (codes == i) for i, c in enumerate(categories) if i >= first}
-
-
-def _number(text: str, mark: str) -> float | None:
-    """A cell's value given the decimal mark, or None if it is not a number."""
-    if text.casefold() in _TRUTH:
-        return _TRUTH[text.casefold()]
-    text = text.replace("−", "-")
-    group = f"[{_GROUP[mark]} '’]"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
-    if not re.fullmatch(rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?", text):
-        return None
-    return float(re.sub(group, "", text).replace(mark, "."))
-
-
-def _decimal_mark(table: Table, columns: Sequence[int]) -> str:
-    """The mark that the file's numbers show, where a cell such as 1,234 could be read both ways."""
-    shown: dict[str, tuple[int, int]] = {}
-    doubtful = None
-    for row, cells in enumerate(table.rows):
-        for column in columns:
-            if "," in cells[column] or ("." in cells[column] and "." not in shown):
-                point, comma = _number(cells[column], "."), _number(cells[column], ",")
-                if (point is None) != (comma is None):
-                    shown.setdefault("." if comma is None else ",", (row, column))
-                elif point != comma and not (table.delimiter == "," and "." in cells[column]):
-                    doubtful = doubtful or (row, column)
-    if len(shown) == 2:
-        row, column = max(shown.values())
-        problem = "uses another decimal mark than the numbers before it; make them alike"
-    elif doubtful is not None and not shown:
-        row, column = doubtful
+    ordered = not declared and all(re.match(r"[^\w\s]{0,2} ?\d", text) for text in categories)
+    if known is None and (ordered or len(categories) > most):
         problem = (
-            "could hold a decimal mark or a thousands mark; give --decimal point or --decimal comma"
+            "is not a plain number; convert the column, or {drop} it"
+            if ordered
+            else f"is one of {len(categories)} texts, too many to encode; {{drop}} it"
         )
-    else:
-        return next(iter(shown), ".")
-    raise table.error(row, column, f"{table.rows[row][column]!r} {problem}")
+        for part, piece in zip(parts, pieces, strict=True):
+            part.refuse(piece == piece, problem)
+    return codes, categories

@@ -1,8 +1,64 @@
-"""The name of the novel class."""
+"""Labels: which rows have none, which classes there are, and what the novel one is called."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+
+from osls_jax._tables import cells
+from osls_jax._tables.table import Table, fold
+
+_NO_LABEL = cells.MISSING - {"none", "-"}  # those two make fair names for classes
+
+
+def read_labels(
+    table: Table, column: int, *, blanks: bool = False, marker: str | None = None
+) -> tuple[list[str], np.ndarray]:
+    """A column's classes in order, and each row's place among them, or -1 if it is unlabelled.
+
+    Two labels that differ only in case, or as 1 and 1.0 do, are refused.
+
+    Args:
+        blanks: whether a missing label marks an unlabelled row. Otherwise it is a fault.
+        marker: another label that does.
+    """
+    texts, codes = table.text(column).distinct()
+    spellings: dict[object, str] = {}
+    for row in np.sort(np.unique(codes, return_index=True)[1]):
+        label = texts[codes[row]]
+        if label.casefold() in _NO_LABEL and not blanks:
+            problem = "the label is missing; fill it in, or move the row to TEST"
+            raise table.error(row, column, problem)
+        if label.casefold() in _NO_LABEL or (marker and _meaning(label) == _meaning(marker)):
+            continue
+        first = spellings.setdefault(_meaning(label), label)
+        if first != label:
+            problem = f"is {label!r} the same class as {first!r}?"
+            raise table.error(row, column, f"{problem} Spell them alike, or further apart")
+    known = sorted(spellings.values(), key=natural_order)
+    places = {label: place for place, label in enumerate(known)}
+    return known, np.array([places.get(text, -1) for text in texts])[codes]
+
+
+def natural_order(label: str) -> tuple[float, str]:
+    """Numbers by their size, and then words."""
+    return (float(label) if re.fullmatch(r"-?\d+(\.\d*)?", label) else np.inf), label
+
+
+def is_missing(value: Any) -> bool:
+    """Whether it is None, NaN or one of pandas' kinds of NaN."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA
+        return True
+
+
+def _meaning(label: str) -> float | str:
+    padded = label.startswith("0") and "." not in label and label != "0"
+    number = None if padded else cells.number(label, ".")
+    return fold(label) if number is None else number
 
 
 def novel_name(known: Sequence[Any], chosen: Any, setting: str) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from osls_jax._model import checks
+from osls_jax._model import checks, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import make_design
 from osls_jax._model.estimate import Estimate
@@ -39,7 +39,7 @@ def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01) -> Estimate:
     check_data(data)
     shares = arguments.check_known(pi, "pi", data)
     checks.require(shares, shares == shares, "pi", "Mul-PU needs every share")
-    return _mul_pu(data, shares, arguments.check_ridge(ridge, data))
+    return names.like(data, _mul_pu(data, shares, arguments.check_ridge(ridge, data)))
 
 
 @jax.jit

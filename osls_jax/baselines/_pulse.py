@@ -11,7 +11,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._model import checks, folds
+from osls_jax._model import checks, folds, names
 from osls_jax._model.data import Data, check_data, data_status, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
 from osls_jax._model.status import Status, first_status
@@ -25,7 +25,7 @@ _LEAST_BATCHES = 5  # an epoch; fewer would leave a small sample's networks untr
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Pulse:
+class Pulse(names.KnowsColumns):
     """The result of `pulse`.
 
     Attributes:
@@ -42,7 +42,8 @@ class Pulse:
     def classify(self, x: Any) -> Int[Array, "rows"]:
         """Novel where d(x) < 1/2, and otherwise f's class, corrected for the label shift."""
         (mean, scale), (f, d) = self._units, self._networks
-        x = (checks.rows_to_score(x, len(mean), mean.dtype) - mean[None]) / scale[None]
+        x = checks.rows_to_score(self._aligned(x), len(mean), mean.dtype)
+        x = (x - mean[None]) / scale[None]
         known, margin = forward(f, x) + self._log_shift[None], forward(d, x)[:, 0]
         decision = jnp.where(margin < 0, len(self._log_shift), known.argmax(1))
         return jnp.where(jnp.isnan(margin + self.pi.sum()), -1, decision)
@@ -80,7 +81,8 @@ def pulse(
         learning_rate = 3e-3 if widths else 5e-2
     rate = checks.scalar(learning_rate, "learning_rate", 0, jnp.inf, strict=True)
     epochs = checks.count(epochs, "epochs", 1)
-    return _pulse(key, data, rate.astype(data.x_train.dtype), hidden=widths, epochs=epochs)
+    result = _pulse(key, data, rate.astype(data.x_train.dtype), hidden=widths, epochs=epochs)
+    return names.like(data, result)
 
 
 class _Rows(NamedTuple):

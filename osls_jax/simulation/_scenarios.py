@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
-from osls_jax._model.data import Data, make_data
+from osls_jax._model.data import Data, bundle, make_data
 from osls_jax._model.folds import shuffled_order
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
@@ -194,7 +194,7 @@ class _Gaussian:
         keys = jax.random.split(key, 5)
         x_train = self._rows(keys[0], self.y_train)
         x_test = self._rows(keys[1], self._classes(keys[2], self.m))
-        data = make_data(x_train, self.y_train, x_test, len(self.pi) - 1)
+        data = bundle(x_train, self.y_train, x_test, len(self.pi) - 1)
         if not self.validation:
             return data, Truth(self.pi)
         y = self._classes(keys[3], self.validation)
@@ -227,7 +227,7 @@ class _Resampled:
     def __call__(self, key: PRNGKeyArray) -> tuple[Data, Truth]:
         order = shuffled_order(key, self.y)
         train, test, validation = order[self.train], order[self.test], order[self.validation]
-        data = make_data(
+        data = bundle(
             self.x[train],
             self.y[train],
             self.x[test],

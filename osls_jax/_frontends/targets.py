@@ -1,0 +1,145 @@
+"""The estimator's `y` and weights: which rows are unlabelled, and what the classes are."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.exceptions import DataConversionWarning
+
+from osls_jax._model import checks
+from osls_jax._tables.features import Rows
+from osls_jax._tables.labels import is_missing
+
+_MINUS_ONE = (-1, "-1")
+
+
+class Marks(NamedTuple):
+    """The labels, besides None and NaN, that mark a row as unlabelled.
+
+    Attributes:
+        doubt: why that may not be what the user meant.
+    """
+
+    values: tuple[Any, ...]
+    doubt: str | None = None
+
+    @classmethod
+    def of(cls, labels: np.ndarray, setting: Any, has_own_sample: bool) -> "Marks":
+        """What `unlabeled_label` means for these labels."""
+        if np.ndim(setting):
+            raise ValueError(f"unlabeled_label is {setting!r}; give one label, None or 'auto'.")
+        if is_missing(setting):
+            return cls(())
+        if setting != "auto":
+            return cls((setting,))
+        if has_own_sample:
+            return cls(())
+        missing = cls(()).rows(labels)
+        found = set(labels[~missing])
+        others = found - set(_MINUS_ONE)
+        alike = {type(label) is str for label in found} != {True, False}
+        if not missing.any() or found == others or not alike:
+            return cls(_MINUS_ONE)
+        if others <= {1, "1", "+1"} or any(str(label).startswith("-") for label in others):
+            return cls(())
+        return cls(
+            _MINUS_ONE,
+            "y holds -1 as well as None or NaN, and both were taken to mark unlabelled rows. Pass "
+            "unlabeled_label=None if -1 is a class, or unlabeled_label=-1 if it is not.",
+        )
+
+    def rows(self, labels: np.ndarray) -> np.ndarray:
+        """Which rows are unlabelled."""
+        return np.array([is_missing(label) or label in self.values for label in labels], bool)
+
+
+def as_labels(y: Any, rows: int) -> np.ndarray:
+    """Python objects, so that a list of text and NaN is not all turned into text."""
+    if y is None:
+        raise ValueError("OpenSetClassifier requires y to be passed, but the target y is None.")
+    labels = np.array(y.astype(object) if hasattr(y, "isna") else y, dtype=object)
+    if np.ma.isMaskedArray(y):
+        labels[np.ma.getmaskarray(y)] = None
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise ValueError(f"y has shape {labels.shape} but X has {rows} rows; give one label a row.")
+    if labels.ndim == 2:
+        message = "A column-vector y was passed when a 1d array was expected; it was flattened."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
+    return np.frompyfunc(lambda v: v.item() if hasattr(v, "item") else v, 1, 1)(labels.ravel())
+
+
+def as_weights(weights: Any, rows: int, name: str) -> np.ndarray:
+    """Frequency weights, which are all 1 by default."""
+    array = np.ones(rows) if weights is None else np.asarray(checks.numeric(weights, name), float)
+    if array.shape != (rows,):
+        raise ValueError(f"{name} has shape {array.shape}; give one weight each to {rows} rows.")
+    checks.require(
+        array, np.isfinite(array) & (array >= 0), name, "give finite weights, not negative"
+    )
+    return array
+
+
+def pool(
+    labels: np.ndarray, hidden: np.ndarray, sizes: Mapping[str, int], weights: Any, own_weights: Any
+) -> tuple[list[Any], Rows]:
+    """The known classes, and the rows of X followed by those of `X_unlabeled`."""
+    if own_weights is not None and "X_unlabeled" not in sizes:
+        raise ValueError("sample_weight_unlabeled goes with X_unlabeled; use sample_weight.")
+    weights = as_weights(weights, len(labels), "sample_weight")
+    own_weights = as_weights(own_weights, sizes.get("X_unlabeled", 0), "sample_weight_unlabeled")
+    shown, codes = ~hidden & (weights > 0), np.where(hidden, -1, 0)
+    known = _known_classes(labels[shown])
+    places = {label: code for code, label in enumerate(known)}
+    codes[shown] = [places[label] for label in labels[shown]]
+    codes, weights = (
+        np.append(codes, np.full(len(own_weights), -1)),
+        np.append(weights, own_weights),
+    )
+    if codes.min() < 0 and not weights[codes < 0].any():
+        raise ValueError("The unlabelled rows' weights are all zero; give some a weight.")
+    return known, Rows(codes, weights, [(name, np.arange(size)) for name, size in sizes.items()])
+
+
+def _known_classes(labels: np.ndarray) -> list[Any]:
+    try:
+        known = sorted(set(labels))
+    except TypeError:
+        raise ValueError(
+            "y mixes kinds of label, such as text and numbers; use one kind."
+        ) from None
+    if not known:
+        raise ValueError("There are no labelled rows with a weight above zero; label some in y.")
+    fractional = any(isinstance(label, float) and not label.is_integer() for label in known)
+    if (fractional and len(known) > max(2, len(labels) // 2)) or {np.inf, -np.inf} & set(known):
+        raise ValueError("Unknown label type: continuous. y should hold classes, not measurements.")
+    if "nan" in known:
+        raise ValueError('y holds the text "nan", as when NumPy joins text with NaN; use None.')
+    return known
+
+
+def as_array(classes: list[Any]) -> np.ndarray:
+    """The classes in an array that changes the kind of none."""
+    truths = {isinstance(label, bool | np.bool_) for label in classes}
+    numeric = truths == {False} and all(isinstance(label, numbers.Real) for label in classes)
+    return np.array(classes, dtype=None if numeric or truths == {True} else object)
+
+
+def order(classes: list[Any], sort: bool | None) -> np.ndarray:
+    """Each of `classes_`, by its place in the core's order."""
+    try:
+        return np.array(sorted(range(len(classes)), key=classes.__getitem__ if sort else None))
+    except TypeError:
+        raise ValueError(
+            f"novel_label is {classes[-1]!r}, which cannot be sorted among labels such as "
+            f"{classes[0]!r}; give one of their kind, or leave sort_classes out."
+        ) from None
+
+
+def is_sorted(classes: list[Any]) -> bool:
+    """Whether they are as scikit-learn's metrics expect, or of mixed kinds, which those refuse."""
+    try:
+        return classes == sorted(classes)
+    except TypeError:
+        return True

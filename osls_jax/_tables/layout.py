@@ -1,0 +1,118 @@
+"""Find the table among a sheet's or a text file's rows: its header, and the columns below."""
+
+import collections
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from osls_jax._tables.limits import check_size
+from osls_jax._tables.table import Table, Text, fold
+
+Record = tuple[int, list[str]]  # a row that is not blank: its line, and its trimmed cells
+TOTALS = ("total", "totals", "grand total", "sum")
+_HEAD = 1000  # rows that decide the layout
+_CELLS_AT_ONCE = 2**16
+
+
+class Layout(NamedTuple):
+    """A header, and the first rows below it."""
+
+    source: str
+    line: int
+    names: list[str]
+    first_rows: list[Record]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, source: str, records: Iterator[Record]) -> "Layout":
+        """Take the first records. The header may lie below a title."""
+        head = []
+        for record in itertools.islice(records, _HEAD):
+            check_size(source, columns=len(record[1]))
+            head.append(record)
+        start = _header_position(head)
+        if len(head) < start + 2:
+            raise ValueError(
+                f"{source} has no rows of data; it needs a header, then a line for each row."
+            )
+        line, names = head[start]
+        while not names[-1]:
+            names = names[:-1]
+        note = f"{source}: the header is on row {line}; the text above was skipped."
+        return cls(source, line, names, head[start + 1 :], [note] if start else [])
+
+    def gather(self, rest: Iterable[Record]) -> Table:
+        """The table of `first_rows` and the rest."""
+        rows, width = self._checked(itertools.chain(self.first_rows, rest)), len(self.names)
+        lines: list[int] = []
+        parts: list[list[str]] = [[] for _ in self.names]
+        while chunk := list(itertools.islice(rows, _CELLS_AT_ONCE // width + 100)):
+            lines += [line for line, _ in chunk]
+            check_size(self.source, rows=len(lines), columns=width)
+            columns = zip(*(cells for _, cells in chunk), strict=False)
+            for part, cells in zip(parts, columns, strict=False):
+                part.append("\n".join(cells))
+        codes = np.arange(len(lines))
+        return self.table([Text("\n".join(parts.pop(0)), codes) for _ in self.names], lines)
+
+    def table(self, columns: list[Text | np.ndarray], lines: list[int] | np.ndarray) -> Table:
+        """The table with these columns, less those that have neither name nor cell."""
+        notes, lines = list(self.notes), np.asarray(lines)
+        skips = np.diff(lines) - 1
+        if len(columns) == 1 and skips.any():  # here a blank line is also how a missing value looks
+            first = lines[(skips > 0).argmax()] + 1
+            notes.append(f"{self.source}: {skips.sum()} blank rows were skipped, from row {first}.")
+        kept = [
+            i
+            for i, (name, column) in enumerate(zip(self.names, columns, strict=True))
+            if name or not isinstance(column, Text) or column.joined.strip()
+        ]
+        names = [self.names[i] or f"column {i + 1}" for i in kept]
+        check_names(f"{self.source}, row {self.line}", names)
+        return Table(self.source, names, [columns[i] for i in kept], lines, notes)
+
+    def _checked(self, records: Iterable[Record]) -> Iterator[Record]:
+        width, line, first = len(self.names), 0, ""
+        firsts: collections.Counter[str] = collections.Counter()
+        for line, cells in records:
+            if len(cells) < width or any(cells[width:]):
+                raise ValueError(
+                    f"{self.source}, row {line}: {len(cells)} cells, but the header on row "
+                    f"{self.line} has {width}; mend or delete the row, or give --delimiter."
+                )
+            first = next(filter(None, cells))
+            first = fold(first) if first[0].isalpha() else ""
+            firsts[first if first in TOTALS else ""] += 1
+            yield line, cells
+        if first in TOTALS and firsts[first] == 1:
+            raise ValueError(
+                f"{self.source}, row {line}: this looks like a row of totals; delete it."
+            )
+
+
+def check_names(place: str, names: list[str]) -> None:
+    """Raise if two columns have one name."""
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{place}: {count} columns are named {name!r}; rename one.")
+
+
+def _header_position(records: list[Record]) -> int:
+    """The first row that fills about as many cells as the rows of data do."""
+    filled = [sum(map(bool, cells)) for _, cells in records]
+    usual = collections.Counter(filled).most_common(1)[0][0] if filled else 0
+    if usual == 1 and sum(count > 1 for count in filled) < 2:
+        # Above a single column a title looks like a header, but is not followed by a number.
+        numeric = (
+            i for i, (_, cells) in enumerate(records[:10]) if re.match(r"[-+.,]?\d", max(cells))
+        )
+        return max(next(numeric, 1) - 1, 0)
+    # A first column of row numbers often has no name.
+    named = [
+        count + (count > 1 and not cells[0])
+        for count, (_, cells) in zip(filled, records, strict=True)
+    ]
+    return next((i for i, count in enumerate(named) if count >= max(usual, 2)), 0)

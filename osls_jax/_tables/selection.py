@@ -1,0 +1,116 @@
+"""Which rows and columns of the command's files are used, and for what."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from osls_jax._tables.columns import Columns, is_text, read_columns
+from osls_jax._tables.features import Remarks, Rows
+from osls_jax._tables.labels import read_labels
+from osls_jax._tables.table import Table, Text, fold
+
+
+class Selection(NamedTuple):
+    """The pooled rows of TRAIN and TEST, or of one file that holds both samples.
+
+    Attributes:
+        known: the known classes' labels.
+        test: the table that holds the unlabelled rows.
+    """
+
+    known: list[str]
+    columns: Columns
+    rows: Rows
+    remarks: Remarks
+    test: Table
+
+    @classmethod
+    def of(
+        cls,
+        tables: Sequence[Table],
+        label: str,
+        features: Sequence[str],
+        drop: Sequence[str],
+        marker: str | None,
+    ) -> "Selection":
+        """Choose as the command's flags say."""
+        train, test = tables[0], tables[-1]
+        column = train.index(label, "name one of them with --label")
+        names = _names(train, test, column, features, drop)
+        known, classes = read_labels(train, column, blanks=len(tables) == 1, marker=marker)
+        classes = np.concatenate([classes, *(np.full(len(each.lines), -1) for each in tables[1:])])
+        _check_classes(f"{train.source}, column {train.names[column]!r}", known, classes)
+        notes = [note for table in tables for note in table.notes]
+        if not features:
+            unlabelled = classes[-len(test.lines) :] < 0
+            if passed := [name for name in names if _is_comment(name, train, test, unlabelled)]:
+                names = [name for name in names if name not in passed]
+                notes.append(f"Text columns {passed} are only in labelled rows, and were ignored.")
+            expected = {fold(name) for name in (*train.names, *drop)}
+            if extra := [name for name in test.names if fold(name) not in expected]:
+                notes.append(f"Columns {extra} are only in {test.source}, and were ignored.")
+        columns = read_columns(tables, names)
+        notes += _identifiers(names, columns.values[: len(train.lines)])
+        rows = Rows(classes, np.ones(len(classes)), [(t.source, t.lines) for t in tables])
+        return cls(known, columns, rows, Remarks(notes), test)
+
+    def to_join(self, drop: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The unlabelled rows' numbers, and their cells in the dropped columns."""
+        test, rows = self.test, self.rows.classes[-len(self.test.lines) :] < 0
+        kept = [index for index in map(test.find, drop) if index is not None]
+        return test.lines[rows], {test.names[i]: test.text(i).cells()[rows] for i in kept}
+
+
+def _names(
+    train: Table, test: Table, label: int, features: Sequence[str], drop: Sequence[str]
+) -> list[str]:
+    for name in drop:
+        if test.find(name) is None:
+            train.index(name, "check --drop")
+    chosen = [train.index(name, "check --features") for name in features]
+    if label in chosen:
+        raise ValueError(f"{train.names[label]!r} is the label, so it cannot be among --features.")
+    left_out = {label, *map(train.find, drop)}
+    every = dict.fromkeys(chosen or range(len(train.names)))
+    return [train.names[i] for i in every if i not in left_out]
+
+
+def _check_classes(place: str, known: list[str], classes: np.ndarray) -> None:
+    labelled = int((classes >= 0).sum())
+    if len(known) > max(2, labelled // 2):
+        problem = f"{len(known)} different labels in {labelled} rows"
+        raise ValueError(f"{place}: {problem}; --label should name a column of classes.")
+    if not labelled:
+        raise ValueError(f"{place}: no row has a label; --label should name a column of classes.")
+    if labelled == len(classes):
+        raise ValueError(
+            f"{place}: every row has a label. Give TEST, a file of unlabelled rows; or leave such "
+            "rows' labels empty; or say which label marks them, as in --unlabeled-label 0."
+        )
+
+
+def _is_comment(name: str, train: Table, test: Table, unlabelled: np.ndarray) -> bool:
+    """Whether it holds text that no unlabelled row has, as a labeller's remarks do."""
+    own, other = train.names.index(name), test.find(name)
+    if not isinstance(train.columns[own], Text):
+        return False
+    if other is not None:
+        first = test.columns[other]
+        if not isinstance(first, Text) or (test is not train and first.joined.strip()):
+            return False
+        if any(first.cells()[unlabelled]):
+            return False
+    return is_text(train, own)
+
+
+def _identifiers(names: list[str], values: np.ndarray) -> Iterator[str]:
+    """A row number or id can tell the samples apart, and so fake a novel class."""
+    for name, column in zip(names, values.T, strict=True):
+        head = column[:100]
+        if np.all(head % 1 == 0) and len(set(head)) == len(head) and np.all(column % 1 == 0):
+            ordered = np.all(np.diff(column) > 0) or np.ptp(column) == len(column) - 1
+            named = re.search(r"\bid\b|^column \d", fold(name))
+            if (ordered or named) and len(np.unique(column)) == len(column):
+                yield f"Column {name!r} looks like an id, yet is used as a feature; see --drop."
