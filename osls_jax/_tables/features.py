@@ -11,7 +11,7 @@ from osls_jax._model import wild
 from osls_jax._model.data import Data, bundle
 from osls_jax._tables import telltales
 from osls_jax._tables.columns import Columns
-from osls_jax._tables.filling import Donors
+from osls_jax._tables.filling import Donors, evened
 
 _NAMED = 5  # the most cells, columns or values that a message lists
 _RATES_LEVEL, _RATES_GAP = 0.01, 0.02
@@ -104,11 +104,14 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
     if not features:
         raise ValueError(f"{rows.sources[0][0]} has no feature columns that vary; it needs one.")
     x, rng = _spread(columns.values, features.values()), np.random.default_rng(seed)
+    origins = [column for column, _ in features.values()]
+    if "missing_rates" in remarks.doubts:
+        blanked = np.isnan(evened(columns.values, samples, rng)[:, origins])
+        x[blanked & ~blanked[used].all(0)] = np.nan
     donors = Donors.of(x if used.all() else x[used], rng)
     x = donors.fill(x, rng)
     if samples[1] is not samples[0]:
         far = telltales.apart(x, np.where(used, rows.classes, -1), samples[1])
-        origins = [column for column, _ in features.values()]
         _remark_on_telltales(columns, usable, samples, {origins[i] for i in far}, remarks)
     train = samples[0]
     test = train if samples[1] is train else rows.classes < 0
@@ -184,8 +187,9 @@ def _of_rates(
     rates = _listed(f"{names[i]}, {a[i]:.0%} against {b[i]:.0%}" for i in np.flatnonzero(differ))
     return {
         "missing_rates": f"Values are missing at another rate in the labelled rows than in the "
-        f"unlabelled ones: {rates}. The filled values may bias the shares; compare with the "
-        "answer without such columns."
+        f"unlabelled ones: {rates}. Lest that pass for a novel class, as many were hidden in "
+        "the fuller sample. If values are not missing at random the shares may still be biased; "
+        "compare with the answer without such columns."
     }
 
 

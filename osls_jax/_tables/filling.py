@@ -12,6 +12,23 @@ _DONORS, _DONORS_A_COLUMN = 1000, 20
 _ROWS_AT_ONCE = 1024
 
 
+def evened(x: np.ndarray, samples: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """`x` with more gaps, so that each column has them at one rate in both samples.
+
+    Even a copied value loosens a row's tie to its class, and a sample with more such rows seems
+    to hold a novel class. Each row takes its gaps from a row of the other sample.
+    """
+    x, gaps = x.copy(), [np.isnan(x[rows]) for rows in samples]
+    for rows, own, other in zip(samples, gaps, gaps[::-1], strict=True):
+        a, b = own.mean(0), other.mean(0)
+        chance = np.maximum(b - a, 0) / np.maximum(b * (1 - a), 1e-12)
+        more = other[rng.integers(len(other), size=len(rows))] & (
+            rng.random((len(rows), 1)) < chance
+        )
+        x[rows] = np.where(more, np.nan, x[rows])
+    return x
+
+
 class Donors(NamedTuple):
     """Some of the pooled rows, with the columns' means and standard deviations among them."""
 
