@@ -1,11 +1,13 @@
 """Checkpoints survive a kill, and are never overwritten by a run that is not theirs."""
 
+import functools
 import json
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import toy_study
@@ -70,6 +72,41 @@ def test_other_settings_are_refused_and_nothing_is_overwritten(
         run(path, 60, **change)
     assert path.read_bytes() == before
     assert len(run(path, 60)) == 60
+
+
+def closing_over(value, how):
+    """A scenario whose last constant, of 2000, is this value."""
+    means = np.append(np.linspace(0, 1, 1999), value)
+    read = {
+        "array": lambda: means,
+        "device array": lambda means=jax.device_put(means): means,  # noqa: B008
+        "nested": jax.jit(lambda: jax.lax.map(lambda i: i + means, np.zeros(1))[0]),
+        "callback": lambda: jax.pure_callback(lambda: means, means),
+    }[how]
+    return lambda key: (read() + jax.random.normal(key, means.shape), 0.0)
+
+
+@pytest.mark.parametrize("how", ["array", "device array", "nested", "callback"])
+def test_a_large_constant_that_the_scenario_closes_over_is_a_setting(tmp_path, how):
+    path = tmp_path / "study.npz"
+    run(path, 6, closing_over(1.0, how))
+    with pytest.raises(ValueError, match="left as it is"):
+        run(path, 8, closing_over(2.0, how))
+    assert len(run(path, 8, closing_over(1.0, how))) == 8
+
+
+@pytest.mark.parametrize("holder", [Partial, functools.partial])
+def test_a_scenario_may_hold_a_typed_key(tmp_path, holder):
+    def holding(seed):
+        def scenario(own, key):
+            return toy_study.scenario(key, jax.random.normal(own))
+
+        return holder(scenario, jax.random.key(seed))
+
+    run(tmp_path / "study.npz", 6, holding(0))
+    assert len(run(tmp_path / "study.npz", 8, holding(0))) == 8
+    with pytest.raises(ValueError, match="left as it is"):
+        run(tmp_path / "study.npz", 10, holding(1))
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,11 @@ from osls_jax._frontends.cli import main
 SMALL = ["study", "--replicates=10", "--n=150", "--m=150", "--no-coverage"]
 
 
-def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, capsys):
+def test_two_processes_with_unlike_core_counts_give_the_result_of_one(tmp_path, capsys):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-m", "osls_jax", *SMALL, "--devices=1", f"--coordinator={address}"]
+    command = [sys.executable, "-m", "osls_jax", *SMALL, f"--coordinator={address}"]
     command += [
         "--num-processes=2",
         f"--checkpoint={tmp_path / 'saved'}",
@@ -27,7 +27,7 @@ def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, capsys):
     for replicates in (4, 10):  # the second launch resumes the first
         hosts = [
             subprocess.Popen(
-                [*command, f"--replicates={replicates}", f"--process-id={i}"],
+                [*command, f"--replicates={replicates}", f"--process-id={i}", f"--devices={i + 1}"],
                 stdout=subprocess.PIPE,
                 text=True,
             )

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -12,9 +13,11 @@ import jax
 import numpy as np
 
 from osls_jax import Data, baselines, robust_proportions, simulation
+from osls_jax._frontends import cluster
 from osls_jax._model.estimate import Estimate
-from osls_jax._support import files
+from osls_jax._support import files, precision
 from osls_jax._support.cores import use_cores
+from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._study import columns_of, joined
 
 HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and accuracy."
@@ -63,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=int, help="replicates in one vmap (default: 1 on a CPU, else 256)")
     add("--float32", action="store_true", help="compute in float32, as a TPU must")
     add("--distributed", action="store_true", help="join the hosts of a Slurm, MPI or TPU job")
-    add("--coordinator", metavar="HOST:PORT", help="or join by hand: process 0 listens there")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens, if not detected")
     add("--num-processes", type=int, help="with --coordinator")
     add("--process-id", type=int, help="with --coordinator")
 
@@ -110,24 +113,21 @@ def _fraction(text: str) -> float:
 
 def _start_jax(arguments: argparse.Namespace) -> list[Any]:
     """Configure JAX, which must happen before its first operation, and choose the devices."""
-    by_hand = (arguments.coordinator, arguments.num_processes, arguments.process_id)
-    if by_hand.count(None) in (1, 2):
-        raise ValueError("--coordinator, --num-processes and --process-id go together; give all.")
     if arguments.devices is not None and arguments.devices < 1:
         raise ValueError(f"--devices is {arguments.devices}; give 1 or more.")
     jax.config.update("jax_enable_x64", not arguments.float32)
     with contextlib.suppress(RuntimeError):  # JAX is already running in a caller's process
         use_cores(arguments.devices)
-    if arguments.coordinator is not None:
-        jax.distributed.initialize(
-            *by_hand,
-            coordinator_bind_address=arguments.coordinator,
-            cluster_detection_method="deactivate",
-        )
-    elif arguments.distributed:
-        jax.distributed.initialize()
-    hosts = range(jax.process_count())
-    return [device for host in hosts for device in jax.local_devices(host)[: arguments.devices]]
+    by_hand = arguments.coordinator, arguments.num_processes, arguments.process_id
+    cluster.join(*by_hand, detect=arguments.distributed)
+    backend = None
+    if not arguments.float32 and not precision.has_float64():
+        jax.config.update("jax_default_device", precision.cpu_devices()[0])
+        backend, note = "cpu", "lacks float64, so the CPU runs this study; see --float32"
+        print(f"osls: note: The {jax.default_backend()} backend {note}.", file=sys.stderr)
+    own = len(jax.local_devices(backend=backend)[: arguments.devices])
+    counts = enumerate(from_every_host(np.array(own)))
+    return [device for host, count in counts for device in jax.local_devices(host, backend)[:count]]
 
 
 def _estimators(arguments: argparse.Namespace) -> dict[str, Callable[..., Any]]:

@@ -1,6 +1,5 @@
 """Checkpoints: when to write one, and whether one belongs to the run at hand."""
 
-import hashlib
 import importlib.metadata
 import time
 from collections.abc import Callable
@@ -9,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from osls_jax._support import files
+from osls_jax.simulation import _fingerprint
+from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._replicate import Task, replicate
 from osls_jax.simulation._study import Results, Study, read, write
 
@@ -23,13 +23,12 @@ class Checkpoint:
 
     def __init__(self, path: Path, task: Task, estimators: tuple[str, ...]) -> None:
         self.path, self.estimators, self.seed = path, estimators, int(task.seed)
-        lowered = jax.jit(replicate).lower(task, np.int32(0))
-        self.shapes: dict[str, Any] = lowered.out_info
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(task)]
+        program, shapes = jax.make_jaxpr(replicate, return_shape=True)(task, np.int32(0))
+        self.shapes: dict[str, Any] = shapes
         self.origin = {
-            "parameters": _digest(*(leaf.astype(np.float64).tobytes() for leaf in leaves)),
+            "parameters": _fingerprint.of_values(task),
             # The program holds whatever the user's functions close over, which nothing else shows.
-            "program": _digest(lowered.as_text().encode()),
+            "program": _fingerprint.of_program(program),
             "environment": _environment(),
         }
         self.next_write = 0.0
@@ -38,8 +37,8 @@ class Checkpoint:
         """The stored results, in a list that is empty if there is no file yet.
 
         Args:
-            first_batch: computes the first replicates. After an upgrade, or on other hardware,
-                programs cannot be compared, so their results are compared instead.
+            first_batch: computes the first replicates. After an upgrade, on other hardware, or
+                with a callback, programs cannot be compared, so their results are instead.
         """
         stored: Results = {}
         refusal, moved = None, False
@@ -49,13 +48,13 @@ class Checkpoint:
             except (ValueError, OSError) as error:
                 refusal = error
         done = len(next(iter(stored.values()), ()))
-        failed, done, moved = _from_first_host(np.array([refusal is not None, done, moved]))
+        failed, done, moved = from_every_host(np.array([refusal is not None, done, moved]))[0]
         if failed:
             raise refusal or ValueError(f"Process 0 refused {self.path}; see its error.")
         if not done:
             return []
         blank = {name: np.zeros((done, *s.shape), s.dtype) for name, s in self.shapes.items()}
-        stored = _from_first_host(stored or blank)
+        stored = {name: from_every_host(stored.get(name, blank[name]))[0] for name in blank}
         if moved and not _agree(stored, first_batch()):
             raise self._mismatch("other settings, or by a version whose results differ")
         return [stored]
@@ -86,7 +85,7 @@ class Checkpoint:
         moved = origin["environment"] != self.origin["environment"]
         if not moved and origin != self.origin:
             raise self._mismatch("other settings of the scenario or the estimators")
-        return study.results, moved
+        return study.results, moved or self.origin["program"] is None
 
     def _mismatch(self, cause: str) -> ValueError:
         return ValueError(
@@ -106,19 +105,11 @@ def _agree(stored: Results, fresh: Results) -> bool:
     return True
 
 
-def _from_first_host(tree: Any) -> Any:
-    return multihost_utils.broadcast_one_to_all(tree) if jax.process_count() > 1 else tree
-
-
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"".join(hashlib.sha256(part).digest() for part in parts)).hexdigest()
-
-
 def _environment() -> dict[str, str]:
-    """What can change a program's text without changing its meaning."""
+    """What can change a program without changing its meaning."""
     source = sorted(Path(__file__).parents[1].rglob("*.py"))
     return {
-        "osls_jax": _digest(*(path.read_bytes() for path in source)),
+        "osls_jax": _fingerprint.digest(path.read_bytes() for path in source),
         "backend": jax.default_backend(),
         **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
     }

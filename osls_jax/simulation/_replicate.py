@@ -52,7 +52,7 @@ def replicate(task: Task, index: Array) -> dict[str, Array]:
         found += _named(name, result)
         if isinstance(truth, Truth) and truth.y is not None and hasattr(result, "classify"):
             used = truth.y >= 0
-            correct = (result.classify(truth.x) == truth.y) & used
+            correct = (result.classify(truth.x).astype(int) == truth.y.astype(int)) & used
             found.append((f"{name}.accuracy", correct.astype(float).mean(where=used)))
     results = dict(found)
     if len(results) < len(found):

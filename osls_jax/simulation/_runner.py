@@ -10,14 +10,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osls_jax._model import checks
 from osls_jax._support.files import PathLike
 from osls_jax._support.text import printable
+from osls_jax.simulation import _hosts
 from osls_jax.simulation._checkpoint import Checkpoint
 from osls_jax.simulation._replicate import AXIS, Estimator, Task, batch
 from osls_jax.simulation._scenarios import Scenario
@@ -158,8 +158,8 @@ class _Batches:
         steps = math.ceil(each / width)
         calls = math.ceil(steps / math.ceil(_PER_CALL / width))
         depth = math.ceil(steps / calls)  # calls of even size, so that the last wastes little
-        mesh = Mesh(np.array(devices), (AXIS,))
-        placed = jax.device_put(jax.device_get(task), NamedSharding(mesh, PartitionSpec()))
+        self.mesh = mesh = Mesh(np.array(devices), (AXIS,))
+        placed = _hosts.on_every_device(task, mesh)
         self.size = len(devices) * width * depth
         self.call = functools.partial(batch, placed, mesh=mesh, width=width, depth=depth)
 
@@ -169,9 +169,7 @@ class _Batches:
         calls = (self.call(np.int32(first)) for first in firsts)
         queue = collections.deque(itertools.islice(calls, _IN_FLIGHT))
         for first in firsts:
-            results = queue.popleft()
-            if jax.process_count() > 1:
-                results = multihost_utils.process_allgather(results, tiled=True)
-            results = {name: np.array(rows)[: stop - first] for name, rows in results.items()}
+            results = _hosts.gathered(queue.popleft(), self.mesh)
+            results = {name: rows[: stop - first] for name, rows in results.items()}
             queue.extend(itertools.islice(calls, 1))
             yield results
