@@ -4,7 +4,7 @@ Classes 0..K-1 are known, and class K is the novel one, which only the unlabelle
 Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 """
 
-from osls_jax import _moved, baselines, simulation
+from osls_jax import _moved, _serialising, baselines, simulation
 from osls_jax._estimates.robust import novel_rows, robust_proportions
 from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.goodness import goodness_of_fit
@@ -22,6 +22,7 @@ from osls_jax._solvers.fit import Fit, fit
 from osls_jax._support.warning import OpenSetWarning
 
 _moved.keep_old_paths()
+_serialising.name_pytrees()
 
 __version__ = "0.1.0"
 

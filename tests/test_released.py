@@ -1,11 +1,21 @@
-"""What users stored with a release still opens. `pickles_v1.pkl` was written by version 0.1.0."""
+"""What was released still works, and still opens. The `_v1` files come from version 0.1.0."""
 
+import json
 import pickle
 from pathlib import Path
 
 import pytest
+import surface
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+
+
+def test_every_released_signature_flag_key_and_column_is_still_there(tmp_path):
+    released = json.loads(Path(__file__).with_name("surface_v1.json").read_text())
+    now = surface.of_python() | surface.of_commands(tmp_path)
+    for name, parts in released.items():
+        assert set(parts) <= set(now[name]), name
+        assert not [part for part in set(now[name]) - set(parts) if part.endswith(" required")]
 
 
 @pytest.fixture(scope="module")

@@ -55,25 +55,43 @@ def test_a_batch_equals_a_loop_traces_once_and_isolates_a_bad_member():
     assert len(traces) == 1
 
 
+def everything(data):
+    key, fit = jax.random.key(0), osls.fit(data)
+    robust = osls.robust_proportions(key, data)
+    return [
+        core(data),
+        osls.make_data(data.x_train, data.y_train, data.x_test, 1),
+        osls.fit(data, method="lbfgs"),
+        osls.fit(data, method="em", known_pi={0: 0.5}),
+        osls.wald_intervals(fit, data),
+        osls.quantiles(fit.params, data, [0.5]),
+        osls.novelty_test(key, fit, data),
+        osls.goodness_of_fit(key, fit, data),
+        (robust, robust.classify(data.x_test), osls.novel_rows(robust)),
+        osls.baselines.pulse(key, data),
+        osls.baselines.mul_pu(data, [0.5, 0.5]),
+    ]
+
+
+def test_it_traces_under_strict_promotion_and_its_pytrees_serialise(one):
+    with jax.numpy_dtype_promotion("strict"):
+        shapes = one[1], jax.eval_shape(everything, one[1])
+    exported = jax.export.export(jax.jit(lambda tree: tree))(shapes)
+    assert jax.export.deserialize(exported.serialize()).out_tree == jax.tree.structure(shapes)
+
+
+def test_a_serialised_fit_gives_the_same_shares(one):
+    stored = jax.export.export(jax.jit(osls.fit))(one[1]).serialize()
+    assert_allclose(jax.export.deserialize(stored).call(one[1]).pi, one[2].pi, atol=1e-9)
+
+
+def test_known_shares_raise_no_alarm_under_debug_nans(one):
+    with jax.debug_nans(True):
+        assert_allclose(osls.fit(one[1], known_pi={0: 0.6}).pi, [0.6, 0.4])
+
+
 def test_results_keep_the_dtype_of_the_input(one):
     data = one[0].mapped(np.float32).data()
-    key = jax.random.key(0)
-
-    def everything(data):
-        fit = osls.fit(data)
-        return [
-            core(data),
-            osls.fit(data, method="lbfgs"),
-            osls.fit(data, method="em", known_pi={0: 0.5}),
-            osls.wald_intervals(fit, data),
-            osls.quantiles(fit.params, data, [0.5]),
-            osls.novelty_test(key, fit, data),
-            osls.goodness_of_fit(key, fit, data),
-            osls.robust_proportions(key, data),
-            osls.baselines.pulse(key, data),
-            osls.baselines.mul_pu(data, [0.5, 0.5]),
-        ]
-
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(jax.eval_shape(everything, data))}
     assert {dtype for dtype in dtypes if dtype.kind == "f"} == {np.dtype("float32")}
 

@@ -82,7 +82,7 @@ def flexible_scores(
         ridge.fit(excess[None]).left_out[0],
         beyond_class(neighbours[0].min(0), members),
         beyond_class((neighbours[0] - neighbours[1]).mean(0), members),
-        -votes.max(0) * (classes > 1),
+        -votes.max(0) * float(classes > 1),
     ]
     signs = jax.vmap(standard)(jnp.stack(raw))
     first = blend(signs, (1, 0.7, 0.7, 0.3), samples).score

@@ -206,6 +206,7 @@ def _weights(value: Any, rows: int, suffix: str, sample: str) -> AnyArray:
     if value is None:
         return np.ones(rows)
     weights = checks.numeric(value, name)
+    weights = weights.astype(int) if weights.dtype == bool else weights
     if weights.shape != (rows,):
         raise ValueError(f"{name} has shape {weights.shape}; give one weight each to {rows} rows.")
     good = checks.finite(weights) & (weights >= 0)

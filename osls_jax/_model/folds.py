@@ -32,7 +32,8 @@ def ranks(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
     """Number the rows of each sample 0, 1, … at random. Remainders then give stratified folds."""
     samples = sample_of(data)
     order = shuffled_order(key, samples)
-    within = jnp.arange(len(order)) - jnp.searchsorted(samples[order], samples[order])
+    firsts = jnp.searchsorted(samples[order], samples[order])
+    within = jnp.arange(len(order)) - firsts.astype(int)
     return jnp.zeros_like(within).at[order].set(within)
 
 

@@ -88,7 +88,9 @@ def log(x: Array) -> Array:
     rest = jnp.where(low, 2 * rest, rest)
     t = (rest - 1) / (rest + 1)  # log rest = 2 artanh t, and t² < 0.03
     series = functools.reduce(lambda total, k: total * t**2 + 2 / k, range(19, 0, -2), 0 * t)
-    return jnp.where(x == 0, -jnp.inf, (twos - low) * math.log(2) + t * series)
+    return jnp.where(
+        x == 0, -jnp.inf, jnp.where(low, twos - 1, twos).astype(x.dtype) * math.log(2) + t * series
+    )
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -23,7 +23,7 @@ _BINS = 2 * (_LEAST_GAP + 1)
 def most_values(n: Any, m: Any) -> Any:
     """How many different wild values a column may have at each end, given the samples' sizes."""
     xp = jnp if checks.is_traced((n, m)) else np
-    return xp.clip(xp.minimum(n, m) // 50, 2, 10)
+    return xp.clip(xp.minimum(n, m) // 50, 2, 10).astype(np.int32)
 
 
 def limits(x: AnyArray, most: Any) -> Float[Any, "2 q"]:

@@ -111,7 +111,7 @@ def maximise(
             converged = moved < max(1e-9, 64 * epsilon(dtype))
         else:
             converged = objective - state.objective < tolerance
-        later = jnp.arange(max_steps) >= state.steps
+        later = jnp.arange(max_steps, dtype=jnp.int32) >= state.steps
         trace = select(later, Trace(point.log_el(design), objective), state.trace)
         converged = converged & ascent.converged & (state.steps > 0)
         return _State(w, point, objective, trace, state.steps + 1, converged, ascent.flat)

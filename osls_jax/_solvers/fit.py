@@ -136,11 +136,12 @@ def fit(
     if (key is None) != (random_starts == 0):
         raise ValueError("key and random_starts go together; pass both, or neither.")
     max_steps = choice.max_steps(data, method) if max_steps is None else max_steps
+    known = None if known_pi is None else arguments.check_known(known_pi, "known_pi", data)
     result = fit_checked(
         data,
         arguments.check_ridge(ridge, data),
         None if init is None else arguments.check_init(init, data),
-        None if known_pi is None else arguments.check_known(known_pi, "known_pi", data),
+        known,
         key,
         None if tol is None else checks.scalar(tol, "tol", 0, np.inf, strict=True).astype(dtype),
         method=method,
@@ -148,6 +149,8 @@ def fit(
         rounds=choice.rounds(data) if init is None else 0,
         max_steps=checks.count(max_steps, "max_steps", 1),
     )
+    if known is not None:  # set here, since jax_debug_nans stops a compiled call that returns NaN
+        result = dataclasses.replace(result, known_pi=checks.cast(known, dtype))
     return names.like(data, result)
 
 
@@ -222,7 +225,7 @@ def fit_checked(
         status=jnp.where(failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge)),
         steps=best.steps,
         ridge=ridge,
-        known_pi=known,
+        known_pi=None,
         trace=best.trace,
         _modes=modes._replace(params=jax.vmap(lax.stop_gradient(basis).to_user)(modes.params)),
         method=method,

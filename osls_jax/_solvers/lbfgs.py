@@ -47,7 +47,7 @@ def maximise(
     optimiser, step = optax.lbfgs(memory_size=_MEMORY), scaling(start, design)
 
     def loss(moved: Array) -> Array:
-        return -problem.value(start + step(moved))
+        return -problem.value(start + step(moved.astype(start.dtype)))
 
     def iterate(state: _State) -> _State:
         value, gradient = optax.value_and_grad_from_state(loss)(state.moved, state=state.optimiser)
@@ -63,7 +63,8 @@ def maximise(
         return (state.idle < _PATIENCE) & (state.steps < max_steps)
 
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, start.dtype)
-    with jax.default_matmul_precision("highest"):
+    # optax mixes dtypes, which a caller's strict promotion would refuse.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         first = _State(jnp.zeros_like(start), optimiser.init(start), infinity, zero, zero)
         last = lax.while_loop(unfinished, iterate, first)
     z = start + step(last.moved)

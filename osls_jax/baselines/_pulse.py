@@ -181,9 +181,9 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
         def step(
             carry: tuple[Any, Any], batch: tuple[_Rows, _Rows]
         ) -> tuple[tuple[Any, Any], None]:
-            updates, moments = adam.update(
-                jax.grad(_loss)(carry[0], *batch, shift, novel), carry[1]
-            )
+            gradient = jax.grad(_loss)(carry[0], *batch, shift, novel)
+            with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an integer power
+                updates, moments = adam.update(gradient, carry[1])
             return (jax.tree.map(lambda w, u: w - rate * u, carry[0], updates), moments), None
 
         keys = jax.random.split(jax.random.fold_in(batch_key, index))
