@@ -7,6 +7,7 @@ import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
+from osls_jax._estimates.threshold import Curve
 
 KEY = jax.random.key(0)
 
@@ -89,12 +90,22 @@ def test_intervals_cover_under_heavy_tails():
     assert np.mean(covered) >= 0.95 - 3 * (0.95 * 0.05 / 60) ** 0.5
 
 
+def test_thresholds_whose_equations_are_nearly_singular_get_no_say():
+    known, noise = np.full((47, 2), 0.5), np.linspace(3, 0, 47)
+    known[0] = -9, -12  # a novel share of 22
+    curve = Curve(known, np.zeros((47, 3)), noise, 0.08, 0.5)
+    assert curve.estimate()[0][-1] < 0.01
+
+
 def test_many_more_features_than_rows():
     means = 0.6 * np.random.default_rng(0).normal(size=(3, 300))
-    sample, fresh = (samples.gaussian(s, means, (25, 25), (0.5, 0.2, 0.3), 100) for s in (1, 2))
-    estimate = robust(sample)
-    assert_allclose(estimate.pi, np.bincount(sample.hidden) / 100, atol=0.06)
-    assert np.mean(estimate.classify(fresh.u) == fresh.hidden) > 0.95
+    fresh, *drawn = (samples.gaussian(s, means, (25, 25), (0.5, 0.2, 0.3), 100) for s in range(9))
+    errors = []
+    for sample in drawn:
+        estimate = robust(sample)
+        errors.append(np.abs(estimate.pi - np.bincount(sample.hidden) / 100).max())
+        assert np.mean(estimate.classify(fresh.u) == fresh.hidden) > 0.95
+    assert np.mean(errors) < (0.3 * 0.7 / 100) ** 0.5  # the sampling error of a share
 
 
 def test_units_and_a_wild_cell_do_not_move_it_nor_does_float32():
@@ -104,7 +115,8 @@ def test_units_and_a_wild_cell_do_not_move_it_nor_does_float32():
     assert_allclose(robust(moved).pi, expected, atol=1e-6)
     assert_allclose(robust(moved.mapped(np.float32)).pi, expected, atol=0.02)
     sample.u[0, 0] = 99999
-    assert_allclose(robust(sample).pi, expected, atol=0.03)
+    with pytest.warns(osls.OpenSetWarning):
+        assert_allclose(robust(sample).pi, expected, atol=0.03)
 
 
 def test_the_callers_scores_decide_and_only_their_order_counts():

@@ -52,12 +52,14 @@ class Curve(NamedTuple):
         errors: the standard errors of all K + 1 shares.
         noise: the error that dropping rows would add to the known shares' total, were none novel.
         unit: the scale of a difference between two samples of these sizes.
+        balance: the labelled sample's part of that variance.
     """
 
     known: Float[Array, "thresholds K"]
     errors: Float[Array, "thresholds K+1"]
     noise: Float[Array, "thresholds"]
     unit: Float[Array, ""]
+    balance: Float[Array, ""]
 
     @classmethod
     def of(cls, scores: HeldOut, reference: Reference, data: Data) -> "Curve":
@@ -76,33 +78,48 @@ class Curve(NamedTuple):
         errors = jax.vmap(_standard_errors, (0, 0, 0, None))(known, rates, inverse, sizes)
         # The equations say nothing of a class that is nearly all dropped.
         lost = dot((kept < 0.05).astype(n.dtype), reference.shares) > 0.005
-        return cls(known, errors, lax.cummax(jnp.where(lost, 1e6, noise), reverse=True), unit)
+        noise = lax.cummax(jnp.where(lost, 1e6, noise), reverse=True)
+        return cls(known, errors, noise, unit, 1 / (n * unit**2))
 
-    def average(self, margin: Array, softness: float) -> tuple[Array, Array, Array]:
+    def average(self, margin: Array, softness: Array | float) -> tuple[Array, Array, Array]:
         """The shares, errors and noise, averaged over the thresholds with the best lower bounds.
 
         Args:
             margin: the bound is the novel share less so many times the noise.
             softness: how far, in `unit`, a bound may fall short of the best and still count.
         """
-        weights = jax.nn.softmax(
-            -(self.known.sum(1) + margin * self.noise) / (softness * self.unit)
-        )
+        # Nearly singular equations can give a total far below 0, which would outbid any margin.
+        bounds = jnp.maximum(self.known.sum(1), 0) + margin * self.noise
+        weights = jax.nn.softmax(-bounds / (softness * self.unit))
         known, errors, noise = (dot(weights, values) for values in self[:3])
         return _on_simplex(known), errors, noise
 
+    @property
+    def caution(self) -> Float[Array, ""]:
+        """A wide margin: the best of many noisy bounds is too good, most so in a small sample."""
+        return 3 + 7 * self.unit
+
     def estimate(self) -> tuple[Float[Array, "K+1"], Float[Array, "K+1"]]:
         """The shares and their standard errors."""
-        # The best of many noisy bounds is too good, and most so in a small sample.
-        pi, errors, noise = self.average(3 + 7 * self.unit, 0.6)
-        # Where bias and noise balance, a real novel class is understated by about the noise.
-        real = pi[-1] ** 2 / (pi[-1] ** 2 + 4 * noise**2 + 1e-12)
-        return _with_novel(pi, pi[-1] + real * noise), errors
+        first = self.average(self.caution, 0.6)[0][-1]
+        # Only known rows add noise, so a large novel share can afford a stricter threshold.
+        scale = jnp.sqrt(jnp.maximum((1 - first) * (1 - first * self.balance), 0.04))
+        margin = self.caution + (4 - self.caution) * _beyond_doubt(first, self.unit)
+        pi, errors, noise = self.average(scale * margin, scale * 0.6)
+        # Where bias and noise balance, a real novel class is understated by about the noise,
+        # unless all of it scores above every labelled row.
+        noise, among = scale * noise, self._part_below(pi, len(_KEPT) - 1)
+        hidden = jnp.minimum(1.5 * noise * _beyond_doubt(pi[-1], noise), 2 * among)
+        return _with_novel(pi, pi[-1] + hidden), errors
+
+    def _part_below(self, pi: Array, threshold: int) -> Float[Array, ""]:
+        """How much of this novel share a threshold misses."""
+        return jnp.maximum(pi[-1] - _on_simplex(self.known[threshold])[-1], 0)
 
     @property
     def overlap(self) -> Float[Array, ""]:
         """The part of the novel share that scores no higher than some 3% of labelled rows do."""
-        return jnp.maximum(self.estimate()[0][-1] - _on_simplex(self.known[_CLEAR])[-1], 0)
+        return self._part_below(self.estimate()[0], _CLEAR)
 
     def shares(self, z: Float[Array, ""], found: Bool[Array, ""]) -> Shares:
         """The estimate, and intervals that reach further on the side where overlap would hide.
@@ -118,10 +135,17 @@ class Curve(NamedTuple):
         least = _on_simplex(self.known[-1]).at[-1].set(0)
         sign = jnp.ones_like(pi).at[-1].set(-1)  # the way that each share moves as the novel falls
         low = jnp.minimum(sign * pi - z * errors, sign * most - z * strict_errors)
-        high = sign * pi + z * errors
+        first, first_errors, noise = self.average(self.caution, 0.6)
+        first = _with_novel(first, first[-1] + noise * _beyond_doubt(first[-1], noise))
+        high = jnp.maximum(sign * pi + z * errors, sign * first + z * first_errors)
         high = jnp.where(found, high, jnp.maximum(high, sign * least + z * self.errors[-1]))
         ends = jnp.clip(sign[None] * jnp.stack([low, high]), 0, 1)
         return Shares(pi, ends.min(0), ends.max(0))
+
+
+def _beyond_doubt(share: Array, noise: Array) -> Array:
+    """From 0 to 1, how clearly a share exceeds twice the noise."""
+    return share**2 / (share**2 + 4 * noise**2 + 1e-12)
 
 
 def _kept_rates(
