@@ -141,7 +141,7 @@ def test_the_structured_hessian_equals_automatic_differentiation(three, form):
 def test_the_vectorised_logarithm_is_numpys(x):
     points = x * np.linspace(1, 2, 64)
     assert_allclose(log(jnp.asarray(points)), np.log(points), rtol=1e-15, atol=0)
-    assert_allclose(jax.grad(log)(x), 1 / x, rtol=1e-15)
+    assert_allclose(jax.grad(log)(jax.numpy.asarray(x)), 1 / x, rtol=1e-15)
     assert_array_equal(log(jnp.array([0, 1, np.nan])), [-np.inf, 0, np.nan])
 
 
