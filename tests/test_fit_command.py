@@ -134,7 +134,7 @@ def answer_for(capsys, *arguments):
 
 
 def frames(sample):
-    train, test = (pd.DataFrame(rows, columns=list("abc")) for rows in (sample.x, sample.u))
+    train, test = (pd.DataFrame(rows, columns=list("abc")).copy() for rows in (sample.x, sample.u))
     return train.assign(kind=sample.y + 1, remark=[f"seen by eye, {i}" for i in range(300)]), test
 
 

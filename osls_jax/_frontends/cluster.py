@@ -66,7 +66,7 @@ def _slurm() -> Job | None:
     if not all(f"SLURM_{name}" in os.environ for name in names):
         return None
     job, size, rank, slot = (int(os.environ[f"SLURM_{name}"]) for name in names[:-1])
-    nodes = os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES", 0)
+    nodes = os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES") or "0"
     # Of "rack[1-2]n[07,09],other", the first is "rack1n07".
     first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", os.environ["SLURM_STEP_NODELIST"]).split(",")[0]
     return Job(_address(first, job), size, rank, None if int(nodes) == size else slot)

@@ -16,11 +16,11 @@ def on_every_device(tree: T, mesh: Mesh) -> T:
     """A copy on each device, of arrays that every host must hold alike."""
     everywhere = NamedSharding(mesh, PartitionSpec())
     if jax.process_count() == 1:
-        return jax.device_put(jax.device_get(tree), everywhere)  # type: ignore[no-any-return]
+        return jax.device_put(jax.device_get(tree), everywhere)
     prints = from_every_host(np.frombuffer(_fingerprint.of_values(tree).encode(), np.uint8))
     if (prints != prints[0]).any():
         raise ValueError("The hosts were given different settings; run the same study on each.")
-    return jax.jit(_same, out_shardings=everywhere)(jax.device_get(tree))  # type: ignore[no-any-return]
+    return jax.jit(_same, out_shardings=everywhere)(jax.device_get(tree))
 
 
 def gathered(arrays: Mapping[str, Any], mesh: Mesh) -> dict[str, np.ndarray]:
