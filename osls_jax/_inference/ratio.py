@@ -65,7 +65,7 @@ def elr(
     """R_{N,k}(value) = 2 {ℓ(θ̂) − max ℓ(θ) with π_k = value}, with the fit's penalty in both.
 
     At the true share it is asymptotically χ² with one degree of freedom (Theorem 1). The
-    constrained fit starts from θ̂ and, unless the problem is wide, from the default starts too.
+    constrained fit starts from θ̂ and, unless the problem is large, from the default starts too.
 
     Args:
         fit: from `fit`.
@@ -105,7 +105,7 @@ def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio
             None,
             method=method,
             random_starts=0,
-            rounds=0 if choice.is_wide(data) else choice.rounds(data),
+            rounds=0 if choice.races(data) else choice.rounds(data),
             max_steps=choice.max_steps(data, method),
         )
         ratio = 2 * (anchor.objective - held.objective)

@@ -19,6 +19,7 @@ from osls_jax._model.design import Design
 from osls_jax._model.numerics import class_max, class_sum, dot, log
 
 Coefficients = Float[Array, "C-1 d"]
+_FEW_PAIRS = 15  # of classes
 
 
 class Expansion(NamedTuple):
@@ -124,7 +125,7 @@ def _penalty_gradient(coefficients: Coefficients, design: Design) -> Coefficient
 
 def _edges(p: Float[Array, "C N"]) -> Float[Array, "pairs N"]:
     first, second = np.triu_indices(len(p), 1)
-    if len(first) > 15:
+    if len(first) > _FEW_PAIRS:
         return p[first] * p[second]
     return jnp.stack([p[j] * p[k] for j, k in zip(first, second, strict=True)])  # twice as fast
 
@@ -132,5 +133,11 @@ def _edges(p: Float[Array, "C N"]) -> Float[Array, "pairs N"]:
 def _laplacian(edges: Float[Array, "pairs ..."], classes: int) -> Float[Array, "C C ..."]:
     first, second = np.triu_indices(classes, 1)
     identity = np.eye(classes, dtype=edges.dtype)
+    if len(first) > _FEW_PAIRS:  # the product below grows as the fourth power of the classes
+        places = np.zeros((classes, classes), np.int32)
+        places[first, second] = places[second, first] = np.arange(len(first))
+        identity = np.expand_dims(identity, tuple(range(2, edges.ndim + 1)))
+        links = (1 - identity) * edges[places]
+        return identity * links.sum(1, keepdims=True) - links
     incidence = identity[:, first] - identity[:, second]
     return jnp.tensordot(incidence[:, None] * incidence[None], edges, 1, precision="highest")

@@ -1,5 +1,6 @@
 """Which maximiser serves a problem of a given size."""
 
+import math
 from types import ModuleType
 
 from osls_jax._model.data import Data
@@ -8,6 +9,7 @@ from osls_jax._solvers import lbfgs, newton
 AUTO_NEWTON_PARAMETERS = 700  # up to here Newton's few steps outweigh the cost of each
 MAX_DENSE_PARAMETERS = 4000  # a Hessian of 128 MB, of which several copies are alive at once
 _MAX_EM_STEPS = 2000
+_DEAR_ROUND = 600_000  # products for each row, in one Newton step from every start
 
 
 def num_parameters(data: Data) -> int:
@@ -16,8 +18,21 @@ def num_parameters(data: Data) -> int:
 
 
 def is_wide(data: Data) -> bool:
-    """Whether the problem is better solved with no matrix, and from fewer starts."""
-    return num_parameters(data) > AUTO_NEWTON_PARAMETERS
+    """Whether the problem is better solved with no matrix.
+
+    A Newton step costs about (K + 1)(q + 1) / 2 gradients, and then a Cholesky factorisation.
+    """
+    gram = (data.num_known + 1) * (data.x_train.shape[1] + 1)
+    return max(gram, num_parameters(data)) > AUTO_NEWTON_PARAMETERS
+
+
+def races(data: Data) -> bool:
+    """Whether the starts are too dear to finish, so that only the leader of a short race is.
+
+    A Newton step forms a Gram matrix for each pair of classes, and there are K + 2 starts.
+    """
+    known, width = data.num_known, data.x_train.shape[1] + 1
+    return is_wide(data) or (known + 2) * math.comb(known + 1, 2) * width**2 > _DEAR_ROUND
 
 
 def maximiser(data: Data, method: str = "auto") -> ModuleType:
@@ -28,8 +43,8 @@ def maximiser(data: Data, method: str = "auto") -> ModuleType:
 
 
 def rounds(data: Data) -> int:
-    """How many rounds of starts to allow. A wide problem's are too dear for a second."""
-    return 1 if is_wide(data) else 2
+    """How many rounds of starts to allow. Those that race are too dear for a second."""
+    return 1 if races(data) else 2
 
 
 def max_steps(data: Data, method: str) -> int:

@@ -35,8 +35,8 @@ class Modes(NamedTuple):
 
 
 def shortlist(problem: Problem, starts: Starts, data: Data) -> Starts:
-    """The starts worth finishing: all, or for a wide problem the leader after a short race."""
-    if not choice.is_wide(data):
+    """The starts worth finishing: all, or where they are dear the leader after a short race."""
+    if not choice.races(data):
         return starts
 
     def climb(start: Params, _: Ascent) -> Ascent:
