@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import common
@@ -20,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+import waits
 
 import osls_jax as osls
 from osls_jax import simulation
@@ -250,7 +252,8 @@ def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:
 
 def main() -> None:
     parser = common.parser(__doc__, phone=False)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=["waits", *PARTS], default=["waits", *PARTS])
+    parser.add_argument("--against", type=Path, help="another checkout, to wait for as well")
     parser.add_argument("--child", action="store_true", help="run one part in this process")
     arguments = parser.parse_args()
     if arguments.child:
@@ -266,6 +269,11 @@ def main() -> None:
     rows = []
     for part in arguments.only:
         print(f"running {part}", file=sys.stderr)
+        if part == "waits":
+            for work, result in waits.compare(arguments.against, arguments.quick):
+                print(work, result, sep=": ", file=sys.stderr)
+                rows.append((work, 2, result))
+            continue
         for cores in PARTS[part][1]:
             rows += [
                 (work, cores, result)

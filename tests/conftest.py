@@ -6,7 +6,7 @@ from pathlib import Path
 
 # Nearly all of the time goes on compiling, and these flags cut it to a third.
 _FLAGS = "--xla_backend_optimization_level=0"
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+if [int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2]] < [0, 11]:
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -39,6 +39,7 @@ def _shared_compilations(tmp_path_factory):
     shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", cache)
+    os.environ["OSLS_CACHE_DIR"] = ""
 
 
 @pytest.fixture(scope="session")

@@ -67,7 +67,7 @@ def test_other_settings_are_refused_and_nothing_is_overwritten(
     run(path)
     before = path.read_bytes()
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "_environment", lambda: {"jax": "later"})
+        monkeypatch.setattr(_checkpoint, "versions", lambda: {"jax": "later"})
     with pytest.raises(ValueError, match="left as it is"):
         run(path, 60, **change)
     assert path.read_bytes() == before

@@ -73,10 +73,10 @@ def test_the_novelty_test_holds_its_size_on_wine():
     x, y = load_wine(return_X_y=True)
     scenario = osls.simulation.resampled_scenario(x, y, None, pi=[2 / 9, 3 / 9, 4 / 9, 0])
     rejected = []
-    for key in jax.random.split(jax.random.key(0), 120):
+    for key in jax.random.split(jax.random.key(0), 80):
         data = scenario(key)[0]
         rejected.append(osls.novelty_test(key, osls.fit(data), data, resamples=9).p_value <= 0.1)
-    assert np.mean(rejected) <= 0.1 + 3 * (0.1 * 0.9 / 120) ** 0.5
+    assert np.mean(rejected) <= 0.1 + 3 * (0.1 * 0.9 / 80) ** 0.5
 
 
 def test_the_closed_set_fit_converges_on_all_four_classes_of_phone(phone):

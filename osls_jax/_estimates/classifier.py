@@ -5,7 +5,6 @@ It gives log density ratios, as the paper's γ·φ(x) does, so any shares can se
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 from osls_jax._estimates.ridge import Regression, Ridge
 from osls_jax._estimates.views import Viewer, Views
 from osls_jax._model.numerics import dot, softmax
+from osls_jax._support.compiling import compiled
 
 _CHUNK = 4096  # rows classified at a time
 _SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
@@ -31,7 +31,7 @@ class Classifier(NamedTuple):
         return slopes + self.intercepts[:, None]
 
 
-@jax.jit
+@compiled
 def posterior(classifier: Classifier, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
     """Each class's chance for new rows."""
 
@@ -41,7 +41,7 @@ def posterior(classifier: Classifier, x: Float[Array, "rows q"]) -> Float[Array,
     return lax.map(one, x, batch_size=max(1, min(len(x), _CHUNK)))
 
 
-@jax.jit
+@compiled
 def train(
     viewer: Viewer, views: Views, members: Float[Array, "K+1 N"]
 ) -> tuple[Classifier, Float[Array, "K+1 N"]]:

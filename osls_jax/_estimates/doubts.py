@@ -8,7 +8,7 @@ import numpy as np
 from osls_jax._estimates.answer import Answer
 from osls_jax._estimates.mele import rows_needed
 from osls_jax._inference.bootstrap import BootstrapTest
-from osls_jax._model.data import Data, sample_sizes
+from osls_jax._model.data import Data
 from osls_jax._model.status import Status
 
 Doubts = Iterator[tuple[str, str]]
@@ -66,8 +66,8 @@ def _of_features(data: Data) -> Doubts:
 
 
 def _of_count(answer: Answer, labels: Sequence[Any]) -> Doubts:
-    p_value, share = answer.workings.counts.evidence.p_value, answer.pi[-1]
-    counted, overlap = answer.name == "robust", float(answer.workings.counts.curve.overlap)
+    p_value, share = answer.workings.counts.test()[1], answer.pi[-1]
+    counted, overlap = answer.name == "robust", float(answer.workings.counts.overlap())
     if p_value > _TEST_LEVEL and counted:
         yield (
             "no_novel_class",
@@ -87,7 +87,7 @@ def _of_count(answer: Answer, labels: Sequence[Any]) -> Doubts:
             "in it do not stand clear. Its share is probably understated, and its interval allows "
             "for that only roughly; look for features that set it apart.",
         )
-    sample, rows = _smallest(answer.data, labels)
+    sample, rows = _smallest(answer, labels)
     if counted and rows < _FEW_TO_COUNT:
         yield (
             "too_few_rows",
@@ -109,7 +109,7 @@ def _of_mele(answer: Answer, labels: Sequence[Any]) -> Doubts:
             f"fit. The next best has a novel share of {pi[rival, -1]:.3f}, and a log-likelihood "
             f"{deficit[rival]:.1f} lower.",
         )
-    (sample, rows), needed = _smallest(answer.data, labels), rows_needed(answer.data)
+    (sample, rows), needed = _smallest(answer, labels), rows_needed(answer.data)
     if rows < needed:
         remedy = _ADVICE if answer.asked == "mele" else "add rows or leave that class out"
         yield (
@@ -120,8 +120,8 @@ def _of_mele(answer: Answer, labels: Sequence[Any]) -> Doubts:
         )
 
 
-def _smallest(data: Data, labels: Sequence[Any]) -> tuple[str, float]:
+def _smallest(answer: Answer, labels: Sequence[Any]) -> tuple[str, float]:
     """The smallest sample's name and size."""
-    sizes = np.asarray(sample_sizes(data))
+    sizes = answer.sizes
     k = int(sizes.argmin())
-    return (f"class {labels[k]}" if k < data.num_known else "the unlabelled sample"), sizes[k]
+    return (f"class {labels[k]}" if k < len(sizes) - 1 else "the unlabelled sample"), sizes[k]

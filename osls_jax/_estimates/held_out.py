@@ -17,6 +17,7 @@ from osls_jax._estimates.views import Views
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights, sample_weights
 from osls_jax._model.numerics import softmax
+from osls_jax._support.compiling import compiled
 
 FOLDS = 5
 # The weights that the blend starts from: of the four linear scores, then the three flexible ones.
@@ -55,7 +56,7 @@ def samples_of(data: Data, chances: Float[Array, "K N"]) -> Samples:
     return Samples(members.sum(0), unlabelled, chances / chances.sum(0, keepdims=True))
 
 
-@jax.jit
+@compiled
 def from_scores(scores: Float[Array, "N"], data: Data, logits: Float[Array, "K+1 N"]) -> HeldOut:
     """Scores that the caller has held out. Only their order counts, so any scale will do."""
     weights, order = pooled_weights(data), jnp.argsort(scores)
@@ -66,7 +67,7 @@ def from_scores(scores: Float[Array, "N"], data: Data, logits: Float[Array, "K+1
     return HeldOut(normal, 2 * normal, softmax(logits[:-1]))
 
 
-@jax.jit
+@compiled
 def cross_fit(
     key: PRNGKeyArray, data: Data, views: Views, logits: Float[Array, "K+1 N"]
 ) -> HeldOut:

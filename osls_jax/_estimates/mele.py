@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -21,6 +22,8 @@ from osls_jax._model.params import Params, log_ratios
 from osls_jax._model.status import succeeded
 from osls_jax._solvers.closed_set import closed_set
 from osls_jax._solvers.fit import Fit, Method, fit
+from osls_jax._support.compiling import compiled
+from osls_jax._support.progress import stage
 
 T = TypeVar("T")
 _ROWS_PER_COEFFICIENT = 10  # in every class: the usual rule of thumb for logistic regression
@@ -51,15 +54,16 @@ class Mele:
 
     @functools.cached_property
     def fit(self) -> Fit:
-        return _kept(fit(self.data, self.ridge, self.method))
+        with stage("fitting the MELE"):
+            return _kept(fit(self.data, self.ridge, self.method))
 
     @functools.cached_property
     def ends(self) -> Intervals:
-        return _kept(intervals(self.fit, self.data, self.level))
+        return self._ends_at(self.level)
 
     @functools.cached_property
     def _usual_test(self) -> BootstrapTest:
-        return _kept(goodness_of_fit(self.key, self.fit, self.data, resamples=_FIT_RESAMPLES))
+        return self._test(_FIT_RESAMPLES)
 
     @property
     def is_fitted(self) -> bool:
@@ -71,13 +75,19 @@ class Mele:
 
     def ends_at(self, level: float) -> Intervals:
         """The intervals at any level."""
-        return self.ends if level == self.level else _kept(intervals(self.fit, self.data, level))
+        return self.ends if level == self.level else self._ends_at(level)
 
     def test(self, resamples: int) -> BootstrapTest:
         """The test of fit."""
-        if resamples == _FIT_RESAMPLES:
-            return self._usual_test
-        return _kept(goodness_of_fit(self.key, self.fit, self.data, resamples=resamples))
+        return self._usual_test if resamples == _FIT_RESAMPLES else self._test(resamples)
+
+    def _ends_at(self, level: ArrayLike) -> Intervals:
+        with stage("finding the MELE's intervals"):
+            return _kept(intervals(self.fit, self.data, level))
+
+    def _test(self, resamples: int) -> BootstrapTest:
+        with stage("testing the model's fit"):
+            return _kept(goodness_of_fit(self.key, self.fit, self.data, resamples=resamples))
 
     def judge(self, span: Float[Array, "2"]) -> tuple[Int[Array, ""], Estimate]:
         """A `Verdict`, from the cheapest check up, and the MELE if it is sound or else zeros.
@@ -86,22 +96,21 @@ class Mele:
             span: the least and the greatest novel share that a count with no model allows.
         """
         data, (n, width) = self.data, self.data.x_train.shape
-        needed, zeros = rows_needed(data), jnp.zeros(data.num_known + 1, span.dtype)
-        params = Params(jnp.zeros((data.num_known, width + 1), zeros.dtype), zeros)
-        blank = Estimate(zeros, jnp.int32(0), params, zeros, zeros)
+        needed, zeros = rows_needed(data), np.zeros(data.num_known + 1, span.dtype)
+        params = Params(np.zeros((data.num_known, width + 1), zeros.dtype), zeros)  # type: ignore[arg-type]
+        blank = Estimate(zeros, np.int32(0), params, zeros, zeros)  # type: ignore[arg-type]
 
         def refused(verdict: ArrayLike) -> tuple[Array, Estimate]:
-            return jnp.asarray(verdict, jnp.int32), blank
+            return checks.cast(verdict, np.int32), blank  # type: ignore[arg-type]
 
         def fitted() -> tuple[Array, Estimate]:
             verdict = _first_faults(self.fit, data, span)
             return branch(verdict == Verdict.SOUND, earned, lambda: refused(verdict))
 
         def earned() -> tuple[Array, Estimate]:
-            # The Hannan–Quinn criterion, for the novel class's q + 2 parameters.
-            gain = self.fit.objective - closed_set(data, self.ridge).objective
-            price = (width + 2) * jnp.log(jnp.log(jnp.sum(data.weights_test)))
-            return branch(gain > price, tested, lambda: refused(Verdict.UNCLEAR))
+            with stage("fitting the model with no novel class"):
+                earns = _earns_its_place(self.fit, closed_set(data, self.ridge), data)
+            return branch(earns, tested, lambda: refused(Verdict.UNCLEAR))
 
         def tested() -> tuple[Array, Estimate]:
             test = self._usual_test
@@ -109,10 +118,7 @@ class Mele:
             return branch(fits, finished, lambda: refused(Verdict.POOR_FIT))
 
         def finished() -> tuple[Array, Estimate]:
-            lower, upper, statuses = self.ends
-            verdict = jnp.where(succeeded(statuses).all(), Verdict.SOUND, Verdict.NOT_CONVERGED)
-            estimate = Estimate(self.fit.pi, statuses.max(), self.fit.params, lower, upper)
-            return verdict.astype(jnp.int32), estimate
+            return _with_ends(self.fit, self.ends)
 
         if n < needed * data.num_known or len(data.x_test) < needed:  # even under `jit`
             return refused(Verdict.FEW_ROWS)
@@ -129,12 +135,12 @@ def _kept(result: T) -> T:
     return result if checks.is_traced(result) else jax.device_get(result)
 
 
-@jax.jit
+@compiled
 def _has_rows(data: Data) -> Bool[Array, ""]:
     return sample_sizes(data).min() >= rows_needed(data)
 
 
-@jax.jit
+@compiled
 def _first_faults(fit: Fit, data: Data, span: Array) -> Int[Array, ""]:
     """The verdict on what the fit itself shows."""
     sizes = sample_sizes(data).at[-1].set(0) + data.weights_test.sum() * fit.pi
@@ -147,3 +153,17 @@ def _first_faults(fit: Fit, data: Data, span: Array) -> Int[Array, ""]:
         [Verdict.NOT_CONVERGED, Verdict.SEPARATE, Verdict.DISAGREES],
         Verdict.SOUND,
     ).astype(jnp.int32)
+
+
+@compiled
+def _earns_its_place(fit: Fit, closed: Fit, data: Data) -> Bool[Array, ""]:
+    """The Hannan–Quinn criterion, for the novel class's q + 2 parameters."""
+    price = (data.x_train.shape[1] + 2) * jnp.log(jnp.log(data.weights_test.sum()))
+    return fit.objective - closed.objective > price
+
+
+@compiled
+def _with_ends(fit: Fit, ends: Intervals) -> tuple[Int[Array, ""], Estimate]:
+    verdict = jnp.where(succeeded(ends.status).all(), Verdict.SOUND, Verdict.NOT_CONVERGED)
+    estimate = Estimate(fit.pi, ends.status.max(), fit.params, ends.lower, ends.upper)
+    return verdict.astype(jnp.int32), estimate

@@ -24,6 +24,8 @@ from osls_jax._model.data import Data, check_data, data_status, sample_weights
 from osls_jax._model.estimate import Estimate
 from osls_jax._model.numerics import branch, dot, select, softmax, void_if
 from osls_jax._model.status import Status, first_status
+from osls_jax._support.compiling import compiled
+from osls_jax._support.progress import stage
 
 LEAST_ROWS = 3  # in each class and in the unlabelled sample
 
@@ -34,11 +36,20 @@ class Counts(NamedTuple):
     curve: Curve
     evidence: Evidence
 
-    @jax.jit
+    @compiled
     def shares(self, level: Array) -> Shares:
         return self.curve.shares(normal_quantile(level), self.evidence.p_value < 1 - level)
 
-    @jax.jit
+    @compiled
+    def overlap(self) -> Float[Array, ""]:
+        return self.curve.overlap
+
+    @compiled
+    def test(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The statistic and p-value of "no novel class"."""
+        return self.evidence.statistic, self.evidence.p_value
+
+    @compiled
     def at_least(self, level: Array, pi: Array) -> Float[Array, ""]:
         """The lower bound, which is made lower still if it would pass the estimate."""
         return jnp.minimum(self.evidence.at_least(level), pi[-1])
@@ -156,7 +167,7 @@ def novel_rows(estimate: RobustEstimate, fdr: ArrayLike = 0.1) -> Bool[Array, "m
     return _discoveries(estimate._workings.counts.evidence, fdr)
 
 
-_discoveries = jax.jit(Evidence.discoveries)
+_discoveries = compiled(Evidence.discoveries)
 
 
 def key_for_test_of_fit(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -168,20 +179,23 @@ def robust_or_mele(key: PRNGKeyArray, mele: Mele, scores: Any = None) -> RobustE
     """`robust_proportions` of `mele`'s data. An eager call compiles only what it runs."""
     data, level = mele.data, check_level(mele.level, mele.data)
     folds.require_rows(data, LEAST_ROWS, "robust_proportions")
-    scores = None if scores is None else lax.stop_gradient(_check_scores(scores, data))
-    view_key, fold_key, members = _begin(key, data)
-    viewer, views = make_views(view_key, data)
-    logits = classifier.train(viewer, views, members)[1]
-    if scores is None:
-        held = held_out.cross_fit(fold_key, data, views, logits)
-    else:
-        held = held_out.from_scores(scores, data, logits)
-    counts, span, fault = _count(held, data, level)
-    shares = counts.shares(level)
-    logits = _score_logits(held, data, shares.pi)
-    for _ in range(2):  # the second round corrects rows that the first, leaving them out, disowns
-        responsibilities, members = _assign(logits, data, shares.pi)
-        model, logits = classifier.train(viewer, views, members)
+    scores = None if scores is None else _check_scores(scores, data)
+    with stage("scoring the rows"):
+        view_key, fold_key, members = _begin(key, data)
+        viewer, views = make_views(view_key, data)
+        logits = classifier.train(viewer, views, members)[1]
+        if scores is None:
+            held = held_out.cross_fit(fold_key, data, views, logits)
+        else:
+            held = held_out.from_scores(scores, data, logits)
+    with stage("counting the shares"):
+        counts, span, fault = _count(held, data, level)
+        shares = counts.shares(level)
+        logits = _score_logits(held, data, shares.pi)
+    with stage("learning the classes"):
+        for _ in range(2):  # the second corrects rows that the first, leaving them out, disowns
+            responsibilities, members = _assign(logits, data, shares.pi)
+            model, logits = classifier.train(viewer, views, members)
     verdict, candidate = mele.judge(span)
     workings = Workings(counts, model, verdict, responsibilities)
     return _conclude(workings, shares, candidate, views, level, fault)
@@ -198,7 +212,8 @@ def _check_scores(value: Any, data: Data) -> Float[Array, "N"]:
             "labelled rows' first, or a pair (labelled, unlabelled)."
         )
     if checks.is_traced(parts):
-        return jnp.concatenate([checks.cast(part, checks.float_dtype(*parts)) for part in parts])
+        dtype = checks.float_dtype(*parts)
+        return lax.stop_gradient(jnp.concatenate([checks.cast(part, dtype) for part in parts]))
     scores = np.concatenate(parts)
     if not checks.is_traced(data):
         unused = np.append(data.weights_train, data.weights_test) == 0
@@ -208,13 +223,13 @@ def _check_scores(value: Any, data: Data) -> Float[Array, "N"]:
     return checks.cast(np.where(scores == scores, ranks, np.nan), data.x_train.dtype)
 
 
-@jax.jit
+@compiled
 def _begin(key: Array, data: Data) -> tuple[Array, Array, Float[Array, "K+1 N"]]:
     view_key, fold_key = jax.random.split(jax.random.split(key, 3)[2])
     return view_key, fold_key, sample_weights(data)[0]
 
 
-@jax.jit
+@compiled
 def _count(held: HeldOut, data: Data, level: Array) -> tuple[Counts, Array, Int[Array, ""]]:
     """The counts, their 95% bounds on the novel share, and the input's fault if it has one."""
     reference = Reference.of(held, data)
@@ -229,7 +244,7 @@ def _count(held: HeldOut, data: Data, level: Array) -> tuple[Counts, Array, Int[
     return counts, jnp.stack([counts.evidence.at_least(0.95), most]), fault
 
 
-@jax.jit
+@compiled
 def _score_logits(held: HeldOut, data: Data, pi: Array) -> Float[Array, "K+1 N"]:
     """Log density ratios by the held-out scores, each over the known classes' mixture."""
     samples = held_out.samples_of(data, held.chances)
@@ -240,7 +255,7 @@ def _score_logits(held: HeldOut, data: Data, pi: Array) -> Float[Array, "K+1 N"]
     return jnp.concatenate([jnp.log(known), novel[None]])
 
 
-@jax.jit
+@compiled
 def _assign(logits: Float[Array, "K+1 N"], data: Data, pi: Array) -> tuple[Array, Array]:
     """The unlabelled rows' chances, and all rows' weights by class."""
     n = len(data.x_train)
@@ -249,7 +264,7 @@ def _assign(logits: Float[Array, "K+1 N"], data: Data, pi: Array) -> tuple[Array
     return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
 
 
-@jax.jit
+@compiled
 def _conclude(
     workings: Workings, shares: Shares, mele: Estimate, views: Views, level: Array, fault: Array
 ) -> RobustEstimate:

@@ -12,13 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._estimates import weighted
-from osls_jax._model import folds
+from osls_jax._model import folds, padding
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
 from osls_jax._model.numerics import dot, epsilon
+from osls_jax._support.compiling import compiled
 
 _LANDMARKS, _FEWEST_LANDMARKS = 400, 128
-_KERNEL_ENTRIES = 2**25  # beyond which there are fewer landmarks, to save memory
+_KERNEL_ENTRIES = 2**23  # beyond which there are fewer landmarks, to save time and memory
 _COMPONENTS = 128  # the most features in the linear view
 _WIDEST_RANGE = 10  # in units of a column's scale, so that a rare spike is not blown up
 
@@ -67,12 +68,13 @@ class Viewer(NamedTuple):
         return Views(linear, points, dot(self.whitening, _matern(self.landmarks, points)))
 
 
-@jax.jit
+@compiled
 def make_views(key: PRNGKeyArray, data: Data) -> tuple[Viewer, Views]:
     """The map that suits this data, and the views of its pooled rows."""
     x, weights = pooled_features(data), pooled_weights(data)
     used = weights > 0
-    count = min(len(x), _LANDMARKS, max(_KERNEL_ENTRIES // len(x), _FEWEST_LANDMARKS))
+    affordable = _KERNEL_ENTRIES // sum(padding.sizes(data))  # the same, padded or not
+    count = min(len(x), _LANDMARKS, max(affordable, _FEWEST_LANDMARKS))
     chosen = folds.shuffled_order(key, ~used, used)[:count]
     real = used[chosen]  # with few rows, some landmarks are padding
     x = jnp.where(used[:, None], x, x[chosen[:1]])

@@ -37,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"osls: error: {printable(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("osls: interrupted", file=sys.stderr)
+        print("osls: interrupted", file=sys.stderr, flush=True)
+        if argv is None:  # an orderly exit would wait for the compiler, and for XLA's threads
+            os._exit(130)
         return 130
     return 0

@@ -2,9 +2,9 @@
 
 import numbers
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -17,7 +17,8 @@ from osls_jax._frontends import callers, targets
 from osls_jax._frontends.inputs import Inputs, Samples, unwrapped
 from osls_jax._frontends.learner import LearnedPosterior, check_learner, novelty_scores
 from osls_jax._frontends.report import Report
-from osls_jax._model import checks
+from osls_jax._frontends.running import running
+from osls_jax._model import checks, padding
 from osls_jax._model.params import check_cost, least_cost
 from osls_jax._solvers.fit import Fit, Method
 from osls_jax._support.precision import float64
@@ -128,7 +129,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         fit = state.pop("result_", None)
         super().__setstate__(state)
         if fit is not None:
-            with float64():
+            with running(self.data_):
                 self._answer = Answer.of_fit(fit, self.data_, level=self.level, seed=self._seed())
             self._learned, self.estimate_, self._remarks = None, "mele", Remarks()
             self._inputs = Inputs(tuple(getattr(self, "feature_names_in_", ())) or None)
@@ -181,6 +182,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             if self.cost is not None:
                 check_cost(self.cost, len(classes), np.dtype(float))
             inputs, data = Inputs.fit(samples, rows, self._seed(), remarks)
+        with running(data):
             answer, learned = self._solve(data, closed_set)
             self.proportions_, self.estimate_ = answer.pi[order], answer.name
             found = doubts.of_status(answer.status)
@@ -194,18 +196,17 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
     @property
     def result_(self) -> Fit:
-        check_is_fitted(self, "classes_")
-        with float64():
+        with self._running():
             return self._answer.mele.fit
 
     @property
     def at_least_(self) -> float:
-        with float64():
+        with self._running():
             return self._open_set_answer().at_least(self.level)
 
     @property
     def p_value_(self) -> float:
-        with float64():
+        with self._running():
             return float(np.asarray(self._open_set_answer().robust.p_value))
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -219,8 +220,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The label with the least expected cost."""
         chances, messages = self._chances(X)
-        with float64():
-            codes = np.asarray(least_cost(jax.device_put(chances), self.cost))
+        with self._running():
+            rows = padding.lengthened(chances, padding.rounded(len(chances)))
+            codes = np.asarray(least_cost(rows, self.cost))[: len(chances)]  # type: ignore[arg-type]
         checks.require(
             codes, codes >= 0, "The prediction", "that row of X overflows, so rescale it"
         )
@@ -248,7 +250,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """Confidence intervals for `proportions_`: a row (lower, upper) for each class."""
         level = self.level if level is None else level
         checks.scalar(level, "level", 0, 1, strict=True)
-        with float64():
+        with self._running():
             ends = self._open_set_answer().intervals(float(level))
         _warn(dict(doubts.of_status(osls.Status(int(ends.status.max())))))
         return np.column_stack([ends.lower, ends.upper])[self._order]
@@ -258,8 +260,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         There is an entry for each unlabelled row of X, and then for each row of `X_unlabeled`.
         """
-        with float64():
-            return np.array(osls.novel_rows(self._open_set_answer().robust, fdr))
+        with self._running():
+            return self._open_set_answer().novel_rows(fdr)
 
     def summary(self, *, robust: bool = False, resamples: int = 99) -> str:
         """Which estimate it is and why, its intervals, tests and warnings, as `osls fit` prints.
@@ -269,7 +271,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             resamples: for the MELE's tests; 0 skips them.
         """
         answer, labels = self._open_set_answer(), self.classes_[self._order.argsort()].tolist()
-        with float64():
+        with self._running():
             report = Report.of(
                 labels, answer, self._remarks, level=self.level, resamples=resamples, robust=robust
             )
@@ -282,15 +284,20 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             data, self.estimate, level=level, ridge=self.ridge, method=self.method, seed=seed
         )
         if closed_set:
-            fit = osls.baselines.closed_set(data, self.ridge)
+            fit = osls.baselines.closed_set(answer.mele.data, self.ridge)
             return Answer.of_fit(fit, data, level=level, seed=seed), None
         if self.learner is None or not answer.is_checked:
+            answer.rehearse()
             return answer, None
         check_learner(self.learner)
         answer.scores = novelty_scores(self.learner, data, seed)
         if answer.name == "mele":
             return answer, None
         return answer, LearnedPosterior.of(self.learner, answer, seed)
+
+    def _running(self) -> AbstractContextManager[None]:
+        check_is_fitted(self, "classes_")
+        return running(self._answer.data)
 
     def _seed(self) -> int:
         """`random_state` in any of scikit-learn's forms."""
@@ -308,7 +315,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """`predict_proba`, and what to warn of."""
         check_is_fitted(self, "classes_")
         posterior, messages = self._learned or self._answer.posterior, dict[str, str]()
-        with float64():
+        with self._running():
             blocks = [posterior(x) for x in self._inputs.features(self, X, messages)]
         return np.concatenate(blocks)[:, self._order], messages
 

@@ -11,9 +11,11 @@ import numpy as np
 from osls_jax._estimates.answer import CHOICES, Answer
 from osls_jax._frontends import fonts
 from osls_jax._frontends.report import Report, check_resamples
+from osls_jax._frontends.running import running
 from osls_jax._model import checks
-from osls_jax._support import extras, files
+from osls_jax._support import extras, files, progress
 from osls_jax._support.precision import float64
+from osls_jax._support.store import Store
 from osls_jax._support.text import printable
 from osls_jax._tables.features import prepare
 from osls_jax._tables.labels import novel_name
@@ -77,18 +79,20 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f'--delimiter is {delimiter!r}; give one character, or "tab".')
     decimal = {"point": ".", "comma": ","}.get(arguments.decimal)
     as_text = [arguments.label, *arguments.drop]
-    tables = read_tables(_inputs(arguments), arguments.encoding, delimiter, decimal, as_text)
-    chosen = Selection.of(
-        tables, arguments.label, arguments.features, arguments.drop, arguments.unlabeled_label
-    )
-    classes = [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
+    with progress.shown(), progress.stage("reading"), float64():
+        tables = read_tables(_inputs(arguments), arguments.encoding, delimiter, decimal, as_text)
+        chosen = Selection.of(
+            tables, arguments.label, arguments.features, arguments.drop, arguments.unlabeled_label
+        )
+        classes = [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
+        data, encoder = prepare(chosen.columns, chosen.rows, arguments.seed, chosen.remarks)
+    remarks, (lines, dropped) = chosen.remarks, chosen.to_join(arguments.drop)
+    del tables, chosen  # they can take more memory than the fit does
+    for note in remarks.every_note():
+        _note(note)
+
     level, ridge, seed = arguments.level, arguments.ridge, arguments.seed
-    with float64():
-        data, encoder = prepare(chosen.columns, chosen.rows, seed, chosen.remarks)
-        remarks, inputs = chosen.remarks, chosen.to_join(arguments.drop)
-        del tables, chosen  # they can take more memory than the fit does
-        for note in remarks.every_note():
-            _note(note)
+    with running(data, Store.of_user()):
         report = Report.of(
             classes,
             Answer.of(data, arguments.estimate, level=level, ridge=ridge, method="auto", seed=seed),
@@ -102,13 +106,17 @@ def run(arguments: argparse.Namespace) -> None:
             text = files.to_json({**report.as_dict(), "features": list(encoder.features)})
         else:
             text = report.text()
-        try:
-            print(text)
-        finally:  # a closed pipe, as after `| head`, must not cost the files
-            if arguments.predictions is not None:
-                _write_predictions(arguments.predictions, report, *inputs)
-            if arguments.plot is not None:
-                _write_plot(arguments.plot, report)
+        estimates = report.estimates()
+        predictions = _predictions(report, lines) if arguments.predictions else {}
+    try:
+        print(text)
+    finally:  # a closed pipe, as after `| head`, must not cost the files
+        if arguments.predictions is not None:
+            header = [*predictions, *(n + " (input)" * (n in predictions) for n in dropped)]
+            rows = zip(*predictions.values(), *dropped.values(), strict=True)
+            files.write_csv(arguments.predictions, header, rows)
+        if arguments.plot is not None:
+            _write_plot(arguments.plot, report, estimates)
 
 
 def _note(text: str) -> None:
@@ -146,11 +154,9 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         extras.require("matplotlib", "plot")
 
 
-def _write_predictions(
-    path: Path, report: Report, lines: np.ndarray, dropped: dict[str, np.ndarray]
-) -> None:
-    """A line for each unlabelled row. Dropped columns come too, so that an id can join it back."""
-    chances = np.asarray(report.answer.posterior(report.answer.data.x_test))
+def _predictions(report: Report, lines: np.ndarray) -> dict[str, Sequence[Any]]:
+    """Columns with an entry for each unlabelled row."""
+    chances = report.answer.posterior(report.answer.data.x_test)
     written: dict[str, Sequence[Any]] = {
         "row": lines.tolist(),
         "predicted": [report.labels[k] for k in chances.argmax(1)],
@@ -158,16 +164,15 @@ def _write_predictions(
     }
     if (named := report.novel_rows()) is not None:
         written["novel_at_fdr"] = named.tolist()
-    header = [*written, *(name + " (input)" * (name in written) for name in dropped)]
-    files.write_csv(path, header, zip(*written.values(), *dropped.values(), strict=True))
+    return written
 
 
-def _write_plot(path: Path, report: Report) -> None:
+def _write_plot(path: Path, report: Report, estimates: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
     from osls_jax import plots
 
-    estimates, kind = report.estimates(), path.suffix[1:].lower()
+    kind = path.suffix[1:].lower()
     with fonts.covering("".join(map(printable, report.labels))) as lacking:
         figure = Figure(figsize=(6.4, 1.6 + 0.45 * len(report.labels)), layout="constrained")
         ax = plots.shares(estimates, labels=report.labels, ax=figure.subplots())

@@ -51,7 +51,8 @@ class LearnedPosterior:
     @classmethod
     def of(cls, learner: Any, answer: Answer, seed: int) -> "LearnedPosterior":
         data, count = answer.data, answer.data.num_known + 1
-        labels = np.append(data.y_train, answer.workings.responsibilities.argmax(0))
+        assigned = answer.workings.responsibilities.argmax(0)[: len(data.x_test)]
+        labels = np.append(data.y_train, assigned)
         members = (labels == np.arange(count)[:, None]) * np.asarray(pooled_weights(data))
         sizes = members.sum(1, keepdims=True) / members.sum()
         if np.count_nonzero(sizes) == 1:  # one known class, and no row that looks novel

@@ -4,15 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-import osls_jax as osls
 from osls_jax._estimates import doubts
 from osls_jax._estimates.answer import Answer
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.intervals import Intervals
-from osls_jax._model.data import sample_sizes
 from osls_jax._model.status import Status
 from osls_jax._solvers.choice import num_parameters
 from osls_jax._support.text import printable, table
@@ -59,14 +56,12 @@ class Report:
     ) -> "Report":
         """Run the intervals, and the tests unless `resamples` is 0."""
         check_resamples(resamples)
+        answer.rehearse(resamples)
         # What is to be refused is refused before the tests are run.
         _ = answer.pi, (robust or fdr is not None) and answer.robust
         ends, mele, novelty, goodness = answer.intervals(level), answer.mele, None, None
         if resamples and not answer.is_checked:
-            key = jax.random.split(answer.key, 3)[0]
-            novelty = jax.device_get(
-                osls.novelty_test(key, mele.fit, mele.data, resamples=resamples)
-            )
+            novelty = answer.novelty_test(resamples)
         if resamples and (not answer.is_checked or mele.is_tested):
             goodness = mele.test(resamples)
         return cls(labels, answer, remarks, level, ends, resamples, novelty, goodness, robust, fdr)
@@ -89,9 +84,7 @@ class Report:
 
     def novel_rows(self) -> np.ndarray | None:
         """Which unlabelled rows are novel at the false discovery rate, if one was given."""
-        if self.fdr is None:
-            return None
-        return np.asarray(osls.novel_rows(self.answer.robust, self.fdr))
+        return None if self.fdr is None else self.answer.novel_rows(self.fdr)
 
     def warnings(self) -> dict[str, str]:
         """Reasons to doubt the answer, by a stable code."""
@@ -102,7 +95,7 @@ class Report:
 
     def text(self) -> str:
         """The report for people."""
-        answer, sizes = self.answer, np.asarray(sample_sizes(self.answer.data))
+        answer, sizes = self.answer, self.answer.sizes
         kind = "the MELE" if answer.name == "mele" else "the robust count, which needs no model"
         lines = [
             f"{sizes[:-1].sum():.10g} labelled rows, {sizes[-1]:.10g} unlabelled rows, "
@@ -175,8 +168,8 @@ class Report:
     def _test_with_no_model(self) -> BootstrapTest | None:
         if not self.resamples:
             return None
-        evidence, zero = self.answer.workings.counts.evidence, jax.numpy.int32(0)
-        return BootstrapTest(evidence.statistic, evidence.p_value, zero, zero, zero)
+        zero = np.int32(0)
+        return BootstrapTest(*self.answer.workings.counts.test(), zero, zero, zero)  # type: ignore[arg-type]
 
     def _robust_dict(self) -> dict[str, Any]:
         ends = dict(zip(("shares", "lower", "upper"), self.estimates()["robust"], strict=True))

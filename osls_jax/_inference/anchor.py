@@ -50,6 +50,11 @@ class Anchor(NamedTuple):
         return (self.status == Status.INVALID_INPUT) | (self.status == Status.NON_FINITE)
 
     @property
+    def fault(self) -> Int[Array, ""]:
+        """The status if it is unusable, and otherwise `CONVERGED`."""
+        return first_status((self.unusable, self.status))
+
+    @property
     def noise(self) -> Float[Array, ""]:
         """How far below 0 the solvers' tolerances alone can put a likelihood ratio."""
         return 1e-5 + 100 * self.profile.design.tolerance

@@ -1,18 +1,23 @@
 """Monte Carlo p-values from resamples that keep the rows and redraw which sample each is in."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_features, pooled_weights
+from osls_jax._model.numerics import loop, select
 from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._support import progress
+from osls_jax._support.compiling import compiled
 
 
 class BootstrapTest(NamedTuple):
@@ -33,12 +38,23 @@ class BootstrapTest(NamedTuple):
     status: Int[Array, ""]
 
 
-def check_test(fit: Fit, data: Data, resamples: int) -> int:
-    """Check a test's arguments, and return `resamples`."""
+Test = Callable[[PRNGKeyArray, Fit, Data, int], BootstrapTest]
+
+
+def run_test(test: Test, key: PRNGKeyArray, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+    """Check a test's arguments and run it: whole if they are traced, else piece by piece."""
     check_fit(fit, data)
     if fit.known_pi is not None:
         raise ValueError("This fit holds shares fixed; test a fit made without known_pi.")
-    return checks.count(resamples, "resamples", 1)
+    resamples = checks.count(resamples, "resamples", 1)
+    if checks.is_traced((key, fit, data)):
+        return _whole(key, fit, data, test=test, resamples=resamples)
+    return test(key, fit, data, resamples)
+
+
+@compiled
+def _whole(key: Array, fit: Fit, data: Data, *, test: Test, resamples: int) -> BootstrapTest:
+    return test(key, *lax.stop_gradient((fit, data)), resamples)
 
 
 def sequential_test(
@@ -54,35 +70,45 @@ def sequential_test(
             `observed` is true and for a resample otherwise. One compiled copy serves both.
         like: a scalar of the statistic's dtype.
     """
-    enough = max(2, (resamples + 1) // 10)
+    limits, turns = (
+        np.array([resamples, max(2, (resamples + 1) // 10)], np.int32),
+        itertools.count(),
+    )
 
-    def draw(state: tuple[BootstrapTest, Array]) -> tuple[BootstrapTest, Array]:
-        test, larger = state
-        observed = test.resamples < 0
-        value, status = statistic(jax.random.fold_in(key, test.resamples + 1), observed)
-        value = jnp.where(reached_top(status), value, jnp.nan)
-        test = BootstrapTest(
-            jnp.where(observed, value, test.statistic),
-            test.p_value,
-            test.resamples + 1,
-            test.failed + (~observed & jnp.isnan(value)).astype(jnp.int32),
-            jnp.where(observed, status, test.status),
-        )
-        # Ties count, and a statistic that is 0 but for rounding ties with any other.
-        return test, larger + (~observed & ~(value < test.statistic - 1e-3)).astype(jnp.int32)
+    def draw(tally: _Tally) -> _Tally:
+        with progress.stage(f"resample {next(turns)} of at most {resamples}"):
+            return _counted(tally, *statistic(*_turn(key, tally)), limits)
 
-    def unfinished(state: tuple[BootstrapTest, Array]) -> Array:
-        test, larger = state
-        return (test.resamples < resamples) & (larger < enough) & ~jnp.isnan(test.statistic)
+    zero, nothing = np.int32(0), np.zeros((), like.dtype)
+    start = _Tally(BootstrapTest(nothing, nothing, zero - 1, zero, zero), zero, np.True_)  # type: ignore[arg-type]
+    return loop(lambda tally: tally.unfinished, draw, start).test
 
-    zero = jnp.int32(0)
-    start = BootstrapTest(jnp.zeros_like(like), jnp.zeros_like(like), zero - 1, zero, zero)
-    test, larger = lax.while_loop(unfinished, draw, (start, zero))
-    hits, total = larger.astype(like.dtype), test.resamples.astype(like.dtype)
+
+class _Tally(NamedTuple):
+    test: BootstrapTest
+    larger: Int[Array, ""]
+    unfinished: Bool[Array, ""]
+
+
+@compiled
+def _turn(key: Array, tally: _Tally) -> tuple[Array, Array]:
+    return jax.random.fold_in(key, tally.test.resamples + 1), tally.test.resamples < 0
+
+
+@compiled
+def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> _Tally:
+    (test, larger, _), (most, enough) = tally, limits
+    observed, value = test.resamples < 0, jnp.where(reached_top(status), value, jnp.nan)
+    statistic, status = select(observed, (value, status), (test.statistic, test.status))
+    # Ties count, and a statistic that is 0 but for rounding ties with any other.
+    larger += (~observed & ~(value < statistic - 1e-3)).astype(jnp.int32)
+    failed = test.failed + (~observed & jnp.isnan(value)).astype(jnp.int32)
+    resamples, lost = test.resamples + 1, jnp.isnan(statistic)
+    hits, total = larger.astype(value.dtype), resamples.astype(value.dtype)
     p_value = jnp.where(larger == enough, hits / total, (hits + 1) / (total + 1))
-    lost = jnp.isnan(test.statistic)
-    status = first_status((test.status != Status.CONVERGED, test.status), (lost, Status.NON_FINITE))
-    return test._replace(p_value=jnp.where(lost, jnp.nan, p_value), status=status)
+    status = first_status((status != Status.CONVERGED, status), (lost, Status.NON_FINITE))
+    test = BootstrapTest(statistic, jnp.where(lost, jnp.nan, p_value), resamples, failed, status)
+    return _Tally(test, larger, (resamples < most) & (larger < enough) & ~lost)
 
 
 def rearranged(data: Data, order: Int[Array, "N"], labels: Int[Array, "n"]) -> Data:

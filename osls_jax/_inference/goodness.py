@@ -1,22 +1,20 @@
 """Does the density ratio model fit?"""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, check_test, rearranged, sequential_test
+from osls_jax._inference.bootstrap import BootstrapTest, rearranged, run_test, sequential_test
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
 from osls_jax._model.design import Basis, Design
 from osls_jax._model.numerics import dot, select, softmax
 from osls_jax._model.params import Params, log_ratios, mixture_terms
 from osls_jax._model.status import Status, first_status
 from osls_jax._solvers import choice
-from osls_jax._solvers.fit import Fit
-from osls_jax._solvers.fit import fit as refit
+from osls_jax._solvers.fit import Fit, refit_from
+from osls_jax._support.compiling import compiled
 
 _FREQUENCIES = 128
 
@@ -43,41 +41,57 @@ def goodness_of_fit(
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    return _goodness_of_fit(key, fit, data, resamples=check_test(fit, data, resamples))
+    return run_test(_goodness_of_fit, key, fit, data, resamples)
 
 
-@functools.partial(jax.jit, static_argnames="resamples")
-def _goodness_of_fit(key: Array, fit: Fit, data: Data, *, resamples: int) -> BootstrapTest:
-    fit, data = lax.stop_gradient((fit, data))
+def _goodness_of_fit(key: Array, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+    resample_key, waves, log_chances, fault = _begin(key, fit, data)
+
+    def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
+        resample, order = _resample(key, observed, log_chances, data)
+        return _distance(refit_from(fit, resample), resample, order, waves, fault)
+
+    return sequential_test(resample_key, statistic, resamples, fit.objective)
+
+
+@compiled
+def _begin(key: Array, fit: Fit, data: Data) -> tuple[Array, Array, Array, Array]:
     anchor = Anchor.of(fit, data, choice.maximiser(data))
     frequency_key, resample_key = jax.random.split(key)
     waves = _waves(frequency_key, anchor.profile.design, anchor.basis)
-    log_chances = _log_chances(fit.params, data)
-    used, n = pooled_weights(data) > 0, len(data.x_train)
+    return resample_key, waves, _log_chances(fit.params, data), anchor.fault
+
+
+@compiled
+def _resample(key: Array, observed: Array, log_chances: Array, data: Data) -> tuple[Data, Array]:
+    """The data with its samples redrawn, and the order of its rows. Padding takes no noise."""
+    sample_key, label_key = jax.random.split(key)
+    used, n, dtype = pooled_weights(data) > 0, len(data.x_train), log_chances.dtype
+    places = jnp.cumsum(used) - 1
     log_odds = jax.nn.logsumexp(log_chances[:-1], axis=0) - log_chances[-1]
+    # Pareto sampling: a fixed number of rows is labelled, each with nearly its own chance.
+    priority = log_odds + jax.random.logistic(sample_key, used.shape, dtype)[places]
+    rows = jnp.argsort(jnp.where(used, -priority, jnp.inf))
+    order = jnp.zeros_like(rows).at[jnp.argsort(~used)].set(rows)
+    cells = jnp.arange(data.num_known)[:, None] * used[:n].sum() + places[None, :n]
+    noise = jax.random.gumbel(label_key, (data.num_known * n,), dtype)[cells]
+    labels = (log_chances[:-1, order[:n]] + noise).argmax(0).astype(jnp.int32)
+    order, labels = select(observed, (jnp.arange(len(order)), data.y_train), (order, labels))
+    return rearranged(data, order, labels), order
 
-    def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
-        sample_key, label_key = jax.random.split(key)
-        # Pareto sampling: a fixed number of rows is labelled, each with nearly its own chance.
-        priority = log_odds + jax.random.logistic(sample_key, used.shape, log_odds.dtype)
-        rows = jnp.argsort(jnp.where(used, -priority, jnp.inf))
-        order = jnp.zeros_like(rows).at[jnp.argsort(~used)].set(rows)
-        labels = jax.random.categorical(label_key, log_chances[:-1, order[:n]], axis=0)
-        order, labels = select(
-            observed, (jnp.arange(len(order)), data.y_train), (order, labels.astype(jnp.int32))
-        )
-        resample = rearranged(data, order, labels)
-        result = refit(resample, fit.ridge, init=fit.params)
-        members = _members(resample)
-        fitted = softmax(_log_chances(result.params, resample)) * members.sum(0, keepdims=True)
-        gaps = dot(jnp.zeros_like(members).at[:, order].set(members - fitted), waves)
-        status = first_status(
-            (anchor.unusable, anchor.status), (result.status != Status.BOUNDARY, result.status)
-        )
-        # In hundredths, which puts it on the scale of a likelihood ratio.
-        return 100 * ((gaps**2).sum(1) / members.sum(1)).sum(), status
 
-    return sequential_test(resample_key, statistic, resamples, fit.objective)
+@compiled
+def _distance(
+    fit: Fit, data: Data, order: Array, waves: Array, fault: Array
+) -> tuple[Array, Array]:
+    members = _members(data)
+    fitted = softmax(_log_chances(fit.params, data)) * members.sum(0, keepdims=True)
+    gaps = dot(jnp.zeros_like(members).at[:, order].set(members - fitted), waves)
+    status = first_status(
+        (fault != Status.CONVERGED, fault), (fit.status != Status.BOUNDARY, fit.status)
+    )
+    # In hundredths, which puts it on the scale of a likelihood ratio.
+    return 100 * ((gaps**2).sum(1) / members.sum(1)).sum(), status
 
 
 def _members(data: Data) -> Float[Array, "K+1 N"]:

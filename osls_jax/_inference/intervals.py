@@ -23,6 +23,7 @@ from osls_jax._model.status import Status, first_status
 from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import at_maximum
 from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._support.compiling import hot
 
 
 class Intervals(NamedTuple):
@@ -68,7 +69,7 @@ def normal_quantile(level: Array) -> Array:
     return jnp.where((level > 0) & (level < 1), -ndtri((1 - level) / 2), jnp.nan)
 
 
-@jax.jit
+@hot
 def _intervals(fit: Fit, data: Data, level: Array) -> Intervals:
     solver = choice.maximiser(data, fit.method)
     anchor, bound = Anchor.of(fit, data, solver), normal_quantile(level)

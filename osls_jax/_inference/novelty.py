@@ -1,23 +1,23 @@
 """Is there a novel class at all?"""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, check_test, rearranged, sequential_test
+from osls_jax._inference.bootstrap import BootstrapTest, rearranged, run_test, sequential_test
 from osls_jax._model import folds
-from osls_jax._model.data import Data
-from osls_jax._model.params import posterior
+from osls_jax._model.data import Data, pooled_weights
+from osls_jax._model.params import Params, posterior
 from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._solvers import choice
 from osls_jax._solvers.closed_set import closed_set
 from osls_jax._solvers.fit import Fit
 from osls_jax._solvers.fit import fit as fit_open_set
+from osls_jax._support.compiling import compiled
 
 # The unlabelled rows' weight when their classes are drawn: enough to fit the shares, too little to
 # move the boundaries. At full weight the fit bends them round those rows and names a tenth or more
@@ -47,31 +47,44 @@ def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 19
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    return _novelty_test(key, fit, data, resamples=check_test(fit, data, resamples))
+    return run_test(_novelty_test, key, fit, data, resamples)
 
 
-@functools.partial(jax.jit, static_argnames="resamples")
-def _novelty_test(key: Array, fit: Fit, data: Data, *, resamples: int) -> BootstrapTest:
-    fit, data = lax.stop_gradient((fit, data))
-    anchor = Anchor.of(fit, data, choice.maximiser(data))
-    samples, n = folds.sample_of(data), len(data.x_train)
-    faint = dataclasses.replace(data, weights_test=_FAINT * data.weights_test)
-    logits = jnp.log(posterior(closed_set(faint, fit.ridge).params, data.x_test)[:, :-1])
+def _novelty_test(key: Array, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+    faint, fault = _begin(fit, data)
+    boundaries = closed_set(faint, fit.ridge).params
 
     def statistic(key: Array, observed: Array) -> tuple[Array, Array]:
-        class_key, shuffle_key = jax.random.split(key)
-        drawn = jnp.pad(jax.random.categorical(class_key, logits).astype(samples.dtype), (n, 0))
-        classes = jnp.where(samples == data.num_known, drawn, samples)
-        places, rows = jnp.argsort(classes), folds.shuffled_order(shuffle_key, classes)
-        order = jnp.zeros_like(rows).at[places].set(jnp.where(observed, places, rows))
-        resample = rearranged(data, order, data.y_train)
-        full, null = fit_open_set(resample, fit.ridge), closed_set(resample, fit.ridge)
-        status = first_status(
-            (anchor.unusable, anchor.status),
-            (~reached_top(null.status), null.status),
-            (full.status != Status.BOUNDARY, full.status),
-        )
-        # The closed-set model lies inside the other, so it is a candidate for that maximum too.
-        return 2 * jnp.maximum(full.objective - null.objective, 0), status
+        resample = _resample(key, observed, boundaries, data)
+        return _gain(fit_open_set(resample, fit.ridge), closed_set(resample, fit.ridge), fault)
 
     return sequential_test(key, statistic, resamples, fit.objective)
+
+
+@compiled
+def _begin(fit: Fit, data: Data) -> tuple[Data, Array]:
+    faint = dataclasses.replace(data, weights_test=_FAINT * data.weights_test)
+    return faint, Anchor.of(fit, data, choice.maximiser(data)).fault
+
+
+@compiled
+def _resample(key: Array, observed: Array, boundaries: Params, data: Data) -> Data:
+    samples, (class_key, shuffle_key) = folds.sample_of(data), jax.random.split(key)
+    logits = jnp.log(posterior(boundaries, data.x_test)[:, :-1])
+    drawn = jax.random.categorical(class_key, logits).astype(samples.dtype)
+    classes = jnp.where(samples == data.num_known, jnp.pad(drawn, (len(data.x_train), 0)), samples)
+    places = jnp.argsort(classes)
+    rows = folds.shuffled_order(shuffle_key, classes, pooled_weights(data) > 0)
+    order = jnp.zeros_like(rows).at[places].set(jnp.where(observed, places, rows))
+    return rearranged(data, order, data.y_train)
+
+
+@compiled
+def _gain(full: Fit, null: Fit, fault: Array) -> tuple[Array, Array]:
+    status = first_status(
+        (fault != Status.CONVERGED, fault),
+        (~reached_top(null.status), null.status),
+        (full.status != Status.BOUNDARY, full.status),
+    )
+    # The closed-set model lies inside the other, so it is a candidate for that maximum too.
+    return 2 * jnp.maximum(full.objective - null.objective, 0), status

@@ -1,5 +1,8 @@
 """Random splits of the rows that keep every shape fixed."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,12 +45,18 @@ def smallest_sample(data: Data) -> Int[Array, ""]:
     return jnp.bincount(sample_of(data), length=data.num_known + 2)[:-1].min()
 
 
+def totals(data: Data, worth: Callable[[Any], np.ndarray]) -> np.ndarray:
+    """For each class and then the unlabelled sample of concrete data, Σ worth(weight)."""
+    labels, own, other = map(np.asarray, (data.y_train, data.weights_train, data.weights_test))
+    known = np.bincount(labels[own > 0], worth(own[own > 0]), data.num_known)
+    return np.append(known, worth(other).sum())
+
+
 def require_rows(data: Data, least: int, purpose: str) -> None:
     """Raise if a concrete sample has too few rows to be split."""
     if checks.is_traced(data):
         return
-    labels = np.asarray(data.y_train)[np.asarray(data.weights_train) > 0]
-    rows = np.append(np.bincount(labels), np.count_nonzero(np.asarray(data.weights_test)))
+    rows = totals(data, np.sign).astype(int)
     if rows.min() < least:
         k = rows.argmin()
         sample = "The unlabelled sample" if k == data.num_known else f"Class {k}"

@@ -51,6 +51,15 @@ def branch(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[]
     return on_true() if condition else on_false()
 
 
+def loop(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, but that an eager call runs it in Python, on pieces that others share."""
+    while not isinstance(more := unfinished(state), jax.core.Tracer):
+        if not more:
+            return state
+        state = step(state)
+    return lax.while_loop(unfinished, step, state)
+
+
 def void_if(condition: ArrayLike, tree: T) -> T:
     """NaN in place of every float if `condition` holds, so that no failure looks like a result."""
     return jax.tree.map(

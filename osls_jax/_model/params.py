@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.numerics import dot
+from osls_jax._support.compiling import compiled
 
 
 class Params(NamedTuple):
@@ -85,7 +86,7 @@ def posterior(params: Params, x: Any) -> Float[Array, "rows K+1"]:
     )
 
 
-@jax.jit
+@compiled
 def _posterior(params: Params, x: Array) -> Array:
     terms, _ = mixture_terms(params.pi, log_ratios(params.gamma, x))
     return (terms / terms.sum(0, keepdims=True)).T
@@ -117,6 +118,11 @@ def least_cost(probabilities: Float[Array, "rows K+1"], cost: Any) -> Int[Array,
         risk = -probabilities
     else:
         risk = dot(probabilities, check_cost(cost, probabilities.shape[1], probabilities.dtype))
+    return _least(risk)
+
+
+@compiled
+def _least(risk: Float[Array, "rows K+1"]) -> Int[Array, "rows"]:
     return jnp.where(jnp.isfinite(risk).all(1), risk.argmin(1), -1)
 
 

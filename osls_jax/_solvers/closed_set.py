@@ -1,6 +1,6 @@
 """The model with no novel class."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from osls_jax._model.data import Data, check_data
@@ -20,6 +20,6 @@ def closed_set(data: Data, ridge: ArrayLike = 0.01) -> Fit:
     """
     check_data(data)
     known, dtype = data.num_known, data.x_train.dtype
-    gamma = jnp.zeros((known, data.x_train.shape[1] + 1), dtype)
-    start = Params(gamma, jnp.append(jnp.full(known, 1 / known, dtype), 0))
+    gamma = np.zeros((known, data.x_train.shape[1] + 1), dtype)
+    start = Params(gamma, np.append(np.full(known, 1 / known), 0).astype(dtype))  # type: ignore[arg-type]
     return fit(data, ridge, init=start, known_pi={known: 0.0})

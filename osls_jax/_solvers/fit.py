@@ -1,7 +1,6 @@
 """`fit`: the maximum empirical likelihood estimator (MELE)."""
 
 import dataclasses
-import functools
 from typing import Any, Literal
 
 import jax
@@ -21,6 +20,7 @@ from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
 from osls_jax._solvers.search import Modes, search, shortlist
+from osls_jax._support.compiling import hot
 
 Method = Literal["auto", "newton", "em", "lbfgs"]
 
@@ -154,6 +154,13 @@ def fit(
     return names.like(data, result)
 
 
+def refit_from(start: Fit, data: Data) -> Fit:
+    """One ascent on other data from a fit's maximum. A fit that failed gives another."""
+    steps = choice.max_steps(data, "auto")
+    settings = {"method": "auto", "random_starts": 0, "rounds": 0, "max_steps": steps}
+    return fit_checked(data, start.ridge, start.params, None, None, None, **settings)
+
+
 def check_fit(result: Any, data: Data) -> None:
     """Raise unless `result` is one fit with the shapes of `data`."""
     if not isinstance(result, Fit):
@@ -173,7 +180,7 @@ def held_shares(known: Array | None, design: Design) -> Float[Array, "K+1"]:
     return jnp.full_like(design.counts, jnp.nan) if known is None else known
 
 
-@functools.partial(jax.jit, static_argnames=("method", "random_starts", "rounds", "max_steps"))
+@hot
 def fit_checked(
     data: Data,
     ridge: Array,

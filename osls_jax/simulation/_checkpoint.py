@@ -1,6 +1,5 @@
 """Checkpoints: when to write one, and whether one belongs to the run at hand."""
 
-import importlib.metadata
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from osls_jax._support import files
+from osls_jax._support.store import versions
 from osls_jax.simulation import _fingerprint
 from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._replicate import Task, replicate
@@ -29,7 +29,7 @@ class Checkpoint:
             "parameters": _fingerprint.of_values(task),
             # The program holds whatever the user's functions close over, which nothing else shows.
             "program": _fingerprint.of_program(program),
-            "environment": _environment(),
+            "environment": versions(),
         }
         self.next_write = 0.0
 
@@ -103,13 +103,3 @@ def _agree(stored: Results, fresh: Results) -> bool:
         if not same and not name.endswith(".steps"):
             return False
     return True
-
-
-def _environment() -> dict[str, str]:
-    """What can change a program without changing its meaning."""
-    source = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return {
-        "osls_jax": _fingerprint.digest(path.read_bytes() for path in source),
-        "backend": jax.default_backend(),
-        **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
-    }

@@ -1,0 +1,99 @@
+"""What a user waits for, from a cold start, beside another checkout. `speed.py` runs it."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_wine
+
+PATIENCE = 3  # the other checkout is stopped at so many times our own wait, or after a minute
+SAMPLES = """
+import warnings, numpy as np
+warnings.simplefilter("ignore")
+def draw(known, width, n, m, spread):
+    rng = np.random.default_rng(0)
+    means = spread * rng.normal(size=(known + 1, width))
+    y, hidden = np.arange(n) % known, np.where(np.arange(m) % 5, np.arange(m) // 5 % known, known)
+    return rng.normal(means[y]), y, rng.normal(means[hidden])
+"""
+ESTIMATOR = """
+from osls_jax.sklearn import OpenSetClassifier
+model = OpenSetClassifier()
+if {mele} and hasattr(model, "estimate"):
+    model.set_params(estimate="mele")
+x, y, u = draw{shape}
+for cut in range({fits}):
+    model.fit(x[7 * cut :], y[7 * cut :], X_unlabeled=u[5 * cut :])
+print(model.proportions_[-1])
+"""
+CORE = """
+import jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+data = osls.make_data(*draw(3, 6, 1200, 1200, 0.8))
+fit = osls.fit(data)
+jax.block_until_ready(osls.intervals(fit, data))
+print(fit.pi[-1])
+"""
+
+
+def compare(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """Each job's wait and novel share, here and in the other checkout. All run in new processes."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for work, arguments, warm in list(_jobs(folder))[: 2 if quick else None]:
+            cache = folder / "cache" if warm else Path(tempfile.mkdtemp(dir=folder))
+            ours, share = _run(Path(__file__).parents[1], arguments, cache, None)
+            result = f"{ours:.1f} s, novel share {share}"
+            if other is not None:
+                theirs, share = _run(other, arguments, cache, max(60, PATIENCE * ours))
+                result += f"; the other {theirs:.1f} s, {share}: {theirs / ours:.1f}x"
+            yield work, result
+
+
+def _jobs(folder: Path) -> Iterator[tuple[str, list[str], bool]]:
+    """The work, Python's arguments, and whether it shares the first job's cache."""
+
+    def command(name: str, train: pd.DataFrame, test: pd.DataFrame, *flags: str) -> list[str]:
+        paths = [str(folder / f"{name}-{part}.csv") for part in ("train", "test")]
+        train.to_csv(paths[0], index=False)
+        test.drop(columns="target", errors="ignore").to_csv(paths[1], index=False)
+        return ["-m", "osls_jax", "fit", *paths, "--label=target", *flags]
+
+    wine = load_wine(as_frame=True).frame
+    known, novel = wine[wine.target < 2], wine[wine.target == 2][:20]
+    for work, cut in (("osls fit --robust on wine (0.235)", 0), ("the same, 3 rows fewer", 3)):
+        test = pd.concat([known[1::2], novel])[cut:]
+        yield work, command(f"wine{cut}", known[::2][cut:], test, "--robust"), True
+    rng = np.random.default_rng(0)
+    means, y = 0.5 * rng.normal(size=(4, 20)), np.arange(20_000) % 3
+    x, u = (pd.DataFrame(rng.normal(means[k])).add_prefix("x") for k in (y, np.arange(20_000) % 4))
+    yield "osls fit, 20,000 + 20,000 rows (0.25)", command("tall", x.assign(target=y), u), False
+    yield "first fit and intervals (0.2)", ["-c", SAMPLES + CORE], False
+    for work, shape, fits in (
+        ("20 samples of differing sizes", (2, 5, 400, 400, 1), 20),
+        ("50 classes", (50, 8, 1500, 1000, 2), 1),
+        ("300 features, 270 rows", (2, 300, 120, 150, 0.4), 1),
+    ):
+        for mele in (False, True):
+            code = SAMPLES + ESTIMATOR.format(mele=mele, shape=shape, fits=fits)
+            yield f"estimator{', MELE' * mele}, {work} (0.2)", ["-c", code], False
+
+
+def _run(root: Path, arguments: list[str], cache: Path, limit: float | None) -> tuple[float, str]:
+    environment = os.environ | {"PYTHONPATH": str(root.resolve()), "OSLS_CACHE_DIR": str(cache)}
+    began = time.perf_counter()
+    try:
+        printed = subprocess.check_output(
+            [sys.executable, *arguments], cwd=root, env=environment, text=True, timeout=limit
+        )
+    except subprocess.TimeoutExpired:
+        return time.perf_counter() - began, "stopped unfinished"
+    rows = [line.split("|")[2] for line in printed.splitlines() if line.startswith("| novel")]
+    return time.perf_counter() - began, f"{json.loads(rows[0] if rows else printed):.3f}"

@@ -1,0 +1,131 @@
+"""`jax.jit` for the front ends, whose users wait longer for the compiler than for the answer.
+
+Outside a `session`, a `compiled` function is simply jitted. Within one it is compiled in a third of
+the time, kept between runs if there is a `Store`, and returns NumPy arrays, so that the code
+between two such functions compiles nothing.
+"""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from osls_jax._support import progress
+from osls_jax._support.store import Store
+
+R = TypeVar("R")
+
+
+class _Session(NamedTuple):
+    small: bool
+    store: Store | None
+    rehearsing: bool = False
+
+
+class _Program(NamedTuple):
+    outputs: Any
+    ready: concurrent.futures.Future[Any]
+
+
+_SESSION = contextvars.ContextVar[_Session | None]("session", default=None)
+
+
+def compiled(function: Callable[..., R], hot: bool = False) -> Callable[..., R]:
+    """`jax.jit`, with the keyword-only arguments static.
+
+    Args:
+        hot: whether its time goes on its own loops, which hasty compiling makes three times
+            slower, and not on matrix products. It is then compiled with care, but for small data.
+    """
+    code = function.__code__
+    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+    jitted = jax.jit(function, static_argnames=static)
+    programs: dict[str, _Program] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **settings: Any) -> Any:
+        session = _SESSION.get()
+        if session is None:
+            return jitted(*arguments, **settings)
+        leaves, tree = jax.tree.flatten(arguments)
+        kinds = [repr(jax.typeof(leaf)) for leaf in leaves]
+        place = jax.default_device.value or jax.default_backend()
+        key = f"{function.__module__}.{function.__qualname__} {tree} {kinds} {settings} {place}"
+        options = _options(hasty=session.small or not hot)
+        key += f" {options} {jax.dtypes.canonicalize_dtype(float)}"
+        if key not in programs:
+            lower = functools.partial(jitted.lower, *arguments, **settings)
+            programs[key] = _program(key, lower, options, session.store)
+        outputs, ready = programs[key]
+        if session.rehearsing:
+            return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), outputs)
+        if not ready.done():
+            with progress.stage("compiling"):
+                ready.exception()
+        return jax.device_get(jax.block_until_ready(ready.result()(*arguments)))
+
+    return call
+
+
+def hot(function: Callable[..., R]) -> Callable[..., R]:
+    """`compiled`, for a solver."""
+    return compiled(function, hot=True)
+
+
+def session(small: bool, store: Store | None = None) -> contextlib.AbstractContextManager[None]:
+    """Within it every argument must be concrete."""
+    return _within(_Session(small, store))
+
+
+def rehearse(work: Callable[[], Any]) -> None:
+    """In a session, start compiling all that `work` calls, side by side. Each returns zeros."""
+    if (session := _SESSION.get()) is not None:
+        with _within(session._replace(rehearsing=True)), np.errstate(all="ignore"):
+            work()
+
+
+@contextlib.contextmanager
+def _within(session: _Session | None) -> Iterator[None]:
+    token = _SESSION.set(session)
+    try:
+        yield
+    finally:
+        _SESSION.reset(token)
+
+
+def _program(key: str, lower: Callable[[], Any], options: Any, store: Store | None) -> _Program:
+    """Compiling has a thread of its own, which leaves this one free to trace, or to be stopped."""
+    ready = concurrent.futures.Future[Any]()
+    if store is not None and (found := store.get(key)) is not None:
+        ready.set_result(found)
+        return _Program(found.out_info, ready)
+    with _within(None):
+        lowered = lower()
+
+    def finish() -> None:
+        try:
+            executable = lowered.compile(options)
+            if store is not None:
+                store.put(key, executable)
+            ready.set_result(executable)
+        except Exception as error:
+            ready.set_exception(error)
+
+    threading.Thread(target=finish).start()
+    return _Program(lowered.out_info, ready)
+
+
+def _options(hasty: bool) -> dict[str, Any]:
+    """Those of XLA that shorten compiling on a CPU."""
+    if jax.default_backend() != "cpu":
+        return {}
+    found: dict[str, Any] = {"xla_backend_optimization_level": 0} if hasty else {}
+    if jax.__version_info__ < (0, 11):  # the older emitters take half as long; 0.12 has none
+        found["xla_cpu_use_fusion_emitters"] = False
+    return found

@@ -1,0 +1,51 @@
+"""A line on a terminal that says what a front end is doing, once that has taken a while."""
+
+import contextlib
+import contextvars
+import sys
+import threading
+import time
+from collections.abc import Iterator
+
+_PATIENCE, _REFRESH = 2.0, 0.2  # seconds
+_STAGES = contextvars.ContextVar[list[str] | None]("stages", default=None)
+
+
+@contextlib.contextmanager
+def shown() -> Iterator[None]:
+    """Show the stages within on standard error, if that is a terminal. The line is then erased."""
+    stream = sys.stderr
+    if _STAGES.get() is not None or stream is None or not stream.isatty():
+        yield
+        return
+    stages: list[str] = []
+    token, finished, began = _STAGES.set(stages), threading.Event(), time.monotonic()
+
+    def draw() -> None:
+        width = 0
+        while not finished.wait(_REFRESH if width else _PATIENCE):
+            line = f"osls: {', '.join(stages) or 'working'} ({time.monotonic() - began:.0f} s)"
+            width = max(width, len(line))
+            print(f"\r{line:{width}}", end="", file=stream, flush=True)
+        print(f"\r{'':{width}}\r" * (width > 0), end="", file=stream, flush=True)
+
+    drawer = threading.Thread(target=draw, daemon=True)
+    drawer.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        drawer.join()
+        _STAGES.reset(token)
+
+
+@contextlib.contextmanager
+def stage(text: str) -> Iterator[None]:
+    """Name the work within. Unless it is being shown, this does nothing."""
+    stages = _STAGES.get()
+    stages = [] if stages is None else stages
+    stages.append(text)
+    try:
+        yield
+    finally:
+        stages.pop()

@@ -1,0 +1,117 @@
+"""Compiled programs, kept between runs of a command. Whatever goes wrong, it only misses.
+
+JAX's own cache is asked only after tracing, which is half of the wait that would be left.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pickle
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from osls_jax._support import files
+
+_MOST_BYTES = 2**28
+_SUFFIX = ".program"
+
+
+class Store:
+    """A private folder, from which the programs least recently used are dropped."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    @classmethod
+    def of_user(cls) -> "Store | None":
+        """That in `OSLS_CACHE_DIR` or the user's cache folder; None if it is off or not private."""
+        with contextlib.suppress(OSError, RuntimeError):
+            name = os.environ.get("OSLS_CACHE_DIR")
+            # What JAX loads from a cache of its own cannot be stored again.
+            if name == "" or jax.config.values["jax_compilation_cache_dir"]:
+                return None
+            folder = Path(name) if name else _cache_home() / "osls_jax"
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+            about = folder.stat()
+            # A program runs when it is loaded, so no one else may be able to put one here.
+            if os.name == "nt" or (about.st_uid == os.getuid() and not about.st_mode & 0o022):
+                return cls(folder)
+        return None
+
+    def get(self, key: str) -> Any:
+        """The executable, or None."""
+        with contextlib.suppress(Exception):
+            path = self._path(key)
+            raw = path.read_bytes()
+            if raw[:32] == _checksum(path, raw[32:]):
+                with contextlib.suppress(OSError):
+                    path.touch()
+                _link_lapack()
+                device = jax.default_device.value or jax.local_devices()[0]
+                code, inputs, outputs = pickle.loads(raw[32:])
+                load = serialize_executable.deserialize_and_load
+                return load(code, inputs, outputs, device.client, [device])
+        return None
+
+    def put(self, key: str, executable: Any) -> None:
+        """Keep it, if that can be done."""
+        with contextlib.suppress(Exception):
+            path, raw = self._path(key), pickle.dumps(serialize_executable.serialize(executable))
+            with files.atomic(path) as stream:
+                stream.write(_checksum(path, raw) + raw)
+            kept = [(each.stat(), each) for each in self.folder.glob(f"*{_SUFFIX}")]
+            total = 0
+            for about, each in sorted(kept, key=lambda pair: -pair[0].st_mtime):
+                if (total := total + about.st_size) > _MOST_BYTES:
+                    each.unlink()
+
+    def _path(self, key: str) -> Path:
+        return self.folder / (hashlib.sha256(f"{key} {_setting()}".encode()).hexdigest() + _SUFFIX)
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """What can change a program without changing its meaning."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return {
+        "osls_jax": source.hexdigest(),
+        "backend": jax.default_backend(),
+        **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
+    }
+
+
+@functools.cache
+def _setting() -> str:
+    """All else that a program depends on. Several machines may share one home folder."""
+    variables = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
+    processor = str(np.show_config("dicts").get("SIMD Extensions"))
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = next(x for x in lines if x.startswith(("flags", "Features")))
+    kind = jax.local_devices()[0].device_kind
+    return str((versions(), variables, platform.machine(), processor, kind, sys.version))
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX does this when it first lowers a factorisation, and a stored program is not lowered."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((2, 2), np.float32))
+
+
+def _checksum(path: Path, raw: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + raw).digest()
+
+
+def _cache_home() -> Path:
+    if given := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
+        return Path(given)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

@@ -1,0 +1,126 @@
+"""What keeps the wait short changes no answer: padding, stored programs, and the progress line."""
+
+import io
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+import samples
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import osls_jax as osls
+from osls_jax._model import padding
+from osls_jax._support import compiling, progress, store
+from osls_jax.sklearn import OpenSetClassifier
+
+
+@given(st.integers(1, 10**7))
+def test_padding_drops_no_row_and_adds_few_to_a_large_sample(rows):
+    size = padding.rounded(rows)
+    assert size == padding.rounded(size)
+    assert rows <= size <= max(1280, 1.5 * rows if rows <= 2**14 else 1.125 * rows)
+
+
+@pytest.mark.parametrize("test", [osls.novelty_test, osls.goodness_of_fit])
+def test_padding_changes_no_test(test):
+    data = samples.three(0, (0.5, 0.2, 0.3, 0)).data()
+    plain, padded = (
+        test(jax.random.key(0), osls.fit(each), each, resamples=39)
+        for each in (data, padding.padded(data))
+    )
+    assert plain.resamples > 4
+    assert_allclose(padded, plain, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
+def test_samples_of_other_sizes_compile_nothing_more(caplog):
+    sample = samples.small()
+
+    def predict(cut):
+        model = OpenSetClassifier().fit(sample.x[cut:], sample.y[cut:], X_unlabeled=sample.u[cut:])
+        return model.predict(sample.u[cut:]), model.intervals(), model.summary()
+
+    predict(0)
+    with jax.log_compiles():
+        for cut in (1, 5, 12):
+            predict(cut)
+    assert not caplog.records
+
+
+def doubled(folder, calls):
+    """As in a new process: nothing is remembered but what is stored."""
+
+    @compiling.compiled
+    def double(x):
+        calls.append(x)
+        return 2 * x
+
+    with compiling.session(True, store.Store(folder)):
+        return double(np.arange(3.0)).tolist()
+
+
+@pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[::-1], lambda _: b""])
+def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(tmp_path, damage):
+    calls = []
+    assert doubled(tmp_path, calls) == doubled(tmp_path, calls) == [0, 2, 4]
+    assert len(calls) == 1
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert doubled(tmp_path, calls) == doubled(tmp_path, calls) == [0, 2, 4]
+    assert len(calls) == 2
+
+
+def test_the_store_is_bounded_and_harmless_where_it_cannot_be_written(tmp_path, monkeypatch):
+    old, other = tmp_path / "old.program", tmp_path / "notes.txt"
+    for path in (old, other):
+        path.write_bytes(bytes(10**6))
+        os.utime(path, (0, 0))
+    monkeypatch.setattr(store, "_MOST_BYTES", 10**6)
+    assert doubled(tmp_path, []) == doubled(other / "no folder", []) == [0, 2, 4]
+    assert (old.exists(), other.exists(), len(list(tmp_path.iterdir()))) == (False, True, 2)
+
+
+def test_a_new_process_runs_a_stored_factorisation_unless_others_could_write_it(tmp_path):
+    code = """if True:
+        import jax, numpy as np
+        from osls_jax._support import compiling, store
+
+        @compiling.compiled
+        def root(x):
+            print("traced")
+            return jax.numpy.linalg.eigh(jax.numpy.linalg.cholesky(x))[0]
+
+        with compiling.session(True, store.Store.of_user()):
+            print(root(4 * np.eye(2)))
+    """
+    hidden = ("JAX_COMPILATION_CACHE_DIR", "OSLS_CACHE_DIR")
+    given = {name: value for name, value in os.environ.items() if name not in hidden}
+
+    def run():
+        environment = given | {"OSLS_CACHE_DIR": str(tmp_path / "cache")}
+        return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+
+    assert [run(), run()] == ["traced\n[2. 2.]\n", "[2. 2.]\n"]
+    assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o700
+    (tmp_path / "cache").chmod(0o777)
+    assert run().startswith("traced")
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_stages_are_shown_on_a_terminal_alone_and_then_erased(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    with progress.shown(), progress.stage("testing"), progress.stage("resample 3"):
+        for _ in range(1000 if terminal else 10):
+            if "resample" not in stream.getvalue():
+                time.sleep(0.01)
+    assert ("osls: testing, resample 3 (" in stream.getvalue()) == terminal
+    assert stream.getvalue().endswith(" \r") == terminal
