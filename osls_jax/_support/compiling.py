@@ -54,6 +54,8 @@ def compiled(function: Callable[..., R], hot: bool = False) -> Callable[..., R]:
         if session is None:
             return jitted(*arguments, **settings)
         leaves, tree = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # a user's learner may trace
+            return jitted(*arguments, **settings)
         kinds = [repr(jax.typeof(leaf)) for leaf in leaves]
         place = jax.default_device.value or jax.default_backend()
         key = f"{function.__module__}.{function.__qualname__} {tree} {kinds} {settings} {place}"
@@ -79,7 +81,7 @@ def hot(function: Callable[..., R]) -> Callable[..., R]:
 
 
 def session(small: bool, store: Store | None = None) -> contextlib.AbstractContextManager[None]:
-    """Within it every argument must be concrete."""
+    """For the work on one data set."""
     return _within(_Session(small, store))
 
 

@@ -67,7 +67,7 @@ class Store:
             path, raw = self._path(key), pickle.dumps(serialize_executable.serialize(executable))
             with files.atomic(path) as stream:
                 stream.write(_checksum(path, raw) + raw)
-            kept = [(each.stat(), each) for each in self.folder.glob(f"*{_SUFFIX}")]
+            kept = [(each.stat(), each) for each in self.folder.glob(f"*{_SUFFIX}*")]  # drafts too
             total = 0
             for about, each in sorted(kept, key=lambda pair: -pair[0].st_mtime):
                 if (total := total + about.st_size) > _MOST_BYTES:
