@@ -25,6 +25,7 @@ def assert_valid(p_values):
         assert abs(np.mean(np.array(p_values) <= level) - level) < 3 * error
 
 
+@pytest.mark.slow
 def test_the_novelty_test_holds_its_size_under_label_shift():
     null = (0.6, 0.3, 0.1, 0)
     assert_valid([p_value(osls.novelty_test, samples.three(s, null), s) for s in range(100)])

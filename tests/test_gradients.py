@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import samples
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
@@ -57,6 +58,7 @@ def outputs(y, x, u, weights_train, weights_test, ridge):
     return jnp.hstack([fit.pi, fit.log_el, posterior, *ends[:2], osls.elr(fit, data, 3, 0.22)])
 
 
+@pytest.mark.slow
 def test_fit_ratio_and_interval_ends_in_reverse_mode_under_jit_and_vmap():
     """One member has padding, and the other an end on the boundary."""
     members = samples.three(), samples.three(pi=(0.5, 0, 0.2, 0.3))

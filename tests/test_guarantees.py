@@ -76,6 +76,7 @@ def test_they_hold_under_a_large_shift_towards_a_class_that_scores_high(share):
         assert np.mean([rows[novel].mean() for rows, novel in named]) > 0.75
 
 
+@pytest.mark.slow
 def test_cross_fitted_scores_raise_no_more_false_alarms_than_the_level():
     results = [
         osls.robust_proportions(jax.random.key(seed), samples.small(seed, (0.1, 0.9, 0)).data())

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 import samples
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_iris, load_wine
@@ -22,6 +23,7 @@ def test_phone_shares_in_every_split_raw_or_standardised(phone):
     assert osls.fit(samples.withheld(x, y, 3, 0).data(), 0.0).status == osls.Status.SEPARATED
 
 
+@pytest.mark.slow
 def test_phone_intervals_are_as_wide_as_the_papers_and_differentiable(phone):
     sample = samples.withheld(*phone, 3, 0)
 
@@ -69,6 +71,7 @@ def test_robust_shares_on_iris_beat_the_mele_and_cover():
     assert np.mean(covered) >= 0.9
 
 
+@pytest.mark.slow
 def test_the_novelty_test_holds_its_size_on_wine():
     x, y = load_wine(return_X_y=True)
     scenario = osls.simulation.resampled_scenario(x, y, None, pi=[2 / 9, 3 / 9, 4 / 9, 0])

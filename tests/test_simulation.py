@@ -48,6 +48,7 @@ def test_a_grid_shares_one_compilation():
     assert_allclose(studies[5.0,].results["estimate"] - studies[0.0,].results["estimate"], 5)
 
 
+@pytest.mark.slow
 def test_the_papers_table_1_within_monte_carlo_error():
     published = {1 / 3: [0.018, 0.031, 0.040], 1 / 2: [0.019, 0.033, 0.040]}
     for (share,), study in simulation.run_grid(

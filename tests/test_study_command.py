@@ -14,6 +14,7 @@ from osls_jax._frontends.cli import main
 SMALL = ["study", "--replicates=10", "--n=150", "--m=150", "--no-coverage"]
 
 
+@pytest.mark.slow
 def test_two_processes_with_unlike_core_counts_give_the_result_of_one(tmp_path, capsys):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
