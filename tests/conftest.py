@@ -1,5 +1,6 @@
 """Settings for every test: float64, two CPU devices, and no implicit broadcasting across ranks."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -21,6 +22,7 @@ import pytest
 import samples
 
 import osls_jax as osls
+from osls_jax._support import compiling
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -40,6 +42,16 @@ def _shared_compilations(tmp_path_factory):
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["OSLS_CACHE_DIR"] = ""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_to_compile():
+    """Compiled code takes memory maps, and a worker would use up the 65,530 that Linux allows."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        compiling._PROGRAMS.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

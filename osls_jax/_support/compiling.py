@@ -34,6 +34,8 @@ class _Program(NamedTuple):
 
 
 _SESSION = contextvars.ContextVar[_Session | None]("session", default=None)
+_PROGRAMS: dict[tuple[Any, str], _Program] = {}  # the least recently used first
+_MOST_PROGRAMS = 96  # each takes hundreds of memory maps, of which Linux allows 65,530
 
 
 def compiled(function: Callable[..., R], hot: bool = False) -> Callable[..., R]:
@@ -46,7 +48,6 @@ def compiled(function: Callable[..., R], hot: bool = False) -> Callable[..., R]:
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     jitted = jax.jit(function, static_argnames=static)
-    programs: dict[str, _Program] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
@@ -61,10 +62,12 @@ def compiled(function: Callable[..., R], hot: bool = False) -> Callable[..., R]:
         key = f"{function.__module__}.{function.__qualname__} {tree} {kinds} {settings} {place}"
         options = _options(hasty=session.small or not hot)
         key += f" {options} {jax.dtypes.canonicalize_dtype(float)}"
-        if key not in programs:
+        if (program := _PROGRAMS.pop((call, key), None)) is None:
             lower = functools.partial(jitted.lower, *arguments, **settings)
-            programs[key] = _program(key, lower, options, session.store)
-        outputs, ready = programs[key]
+            program = _program(key, lower, options, session.store)
+        outputs, ready = _PROGRAMS[call, key] = program
+        for stale in list(_PROGRAMS)[:-_MOST_PROGRAMS]:
+            _PROGRAMS.pop(stale, None)
         if session.rehearsing:
             return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), outputs)
         if not ready.done():
