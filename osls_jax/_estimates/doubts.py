@@ -66,7 +66,7 @@ def _of_features(data: Data) -> Doubts:
 
 
 def _of_count(answer: Answer, labels: Sequence[Any]) -> Doubts:
-    p_value, share = answer.workings.counts.test()[1], answer.pi[-1]
+    p_value, share = float(np.asarray(answer.robust.p_value)), answer.pi[-1]
     counted, overlap = answer.name == "robust", float(answer.workings.counts.overlap())
     if p_value > _TEST_LEVEL and counted:
         yield (

@@ -101,7 +101,7 @@ class Design(NamedTuple):
         """Σ_i w_i ψ_i ψ_iᵀ for each row w of `weights`: the bulk of a Newton step."""
         width, rows = self.features.shape
         if self.tables is not None:
-            return dot(weights, self.tables[1])[:, _pair_index(width)]
+            return dot(weights, self.tables[1])[:, pair_index(width)]
 
         def part(features: Array, weights: Array) -> Array:
             weighted = (weights[:, None] * features[None]).reshape(-1, features.shape[1])
@@ -120,9 +120,9 @@ class Design(NamedTuple):
         return lax.fori_loop(0, rows // step, add_part, start if remainder is None else remainder)
 
 
-def _pair_index(size: int) -> np.ndarray:
-    """Where entry (a, b) of a symmetric matrix lies among `np.triu_indices(size)`."""
-    first, second = np.triu_indices(size)
+def pair_index(size: int, offset: int = 0) -> np.ndarray:
+    """Where entry (a, b) of a symmetric matrix lies among `np.triu_indices(size, offset)`."""
+    first, second = np.triu_indices(size, offset)
     index = np.zeros((size, size), np.int32)
     index[first, second] = index[second, first] = np.arange(len(first))
     return index

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from osls_jax._model.design import Design
+from osls_jax._model.design import Design, pair_index
 from osls_jax._model.numerics import class_max, class_sum, dot, log
 
 Coefficients = Float[Array, "C-1 d"]
@@ -134,10 +134,8 @@ def _laplacian(edges: Float[Array, "pairs ..."], classes: int) -> Float[Array, "
     first, second = np.triu_indices(classes, 1)
     identity = np.eye(classes, dtype=edges.dtype)
     if len(first) > _FEW_PAIRS:  # the product below grows as the fourth power of the classes
-        places = np.zeros((classes, classes), np.int32)
-        places[first, second] = places[second, first] = np.arange(len(first))
         identity = np.expand_dims(identity, tuple(range(2, edges.ndim + 1)))
-        links = (1 - identity) * edges[places]
+        links = (1 - identity) * edges[pair_index(classes, 1)]
         return identity * links.sum(1, keepdims=True) - links
     incidence = identity[:, first] - identity[:, second]
     return jnp.tensordot(incidence[:, None] * incidence[None], edges, 1, precision="highest")
