@@ -54,7 +54,7 @@ def test_samples_of_other_sizes_compile_nothing_more(caplog):
     assert not caplog.records
 
 
-def doubled(folder, calls):
+def doubled(folder, calls, size=3):
     """As in a new process: nothing is remembered but what is stored."""
 
     @compiling.compiled
@@ -63,7 +63,7 @@ def doubled(folder, calls):
         return 2 * x
 
     with compiling.session(compiling.Care.NONE, store.Store(folder)):
-        return double(np.arange(3.0)).tolist()
+        return double(np.arange(float(size))).tolist()
 
 
 @pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[::-1], lambda _: b""])
@@ -77,14 +77,20 @@ def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(tmp_
     assert len(calls) == 2
 
 
-def test_the_store_is_bounded_and_harmless_where_it_cannot_be_written(tmp_path, monkeypatch):
-    old, other = tmp_path / "old.program", tmp_path / "notes.txt"
-    for path in (old, other):
+def test_trimming_the_store_deletes_its_own_entries_and_nothing_else(tmp_path, monkeypatch):
+    doubled(tmp_path, [], 2)
+    (entry,) = tmp_path.iterdir()
+    draft = entry.with_name(f".{entry.name}.0123abcd.tmp")
+    users = [tmp_path / name for name in ("tv.program.mp4", "a.program", 64 * "a" + ".program")]
+    for path in (draft, *users):
         path.write_bytes(bytes(10**6))
+    for path in (entry, draft, *users):
         os.utime(path, (0, 0))
-    monkeypatch.setattr(store, "_MOST_BYTES", 10**6)
-    assert doubled(tmp_path, []) == doubled(other / "no folder", []) == [0, 2, 4]
-    assert (old.exists(), other.exists(), len(list(tmp_path.iterdir()))) == (False, True, 2)
+    monkeypatch.setattr(store, "_MOST_BYTES", 1.5 * entry.stat().st_size)
+    assert doubled(tmp_path, []) == doubled(users[0] / "no folder", []) == [0, 2, 4]
+    (new,) = set(tmp_path.iterdir()) - set(users)
+    assert new not in (entry, draft)
+    assert all(path.stat().st_size == 10**6 for path in users)
 
 
 def test_a_new_process_runs_a_stored_factorisation_unless_others_could_write_it(tmp_path):

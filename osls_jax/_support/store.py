@@ -10,6 +10,7 @@ import importlib.metadata
 import os
 import pickle
 import platform
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from osls_jax._support import files
 
 _MOST_BYTES = 2**28
 _SUFFIX = ".program"
+# An entry, or the draft of one that an interrupted run left behind.
+_NAME = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{64}\.program\.[0-9a-f]{8}\.tmp")
 
 
 class Store:
@@ -50,13 +53,12 @@ class Store:
         """The executable, or None."""
         with contextlib.suppress(Exception):
             path = self._path(key)
-            raw = path.read_bytes()
-            if raw[:32] == _checksum(path, raw[32:]):
+            if (raw := _contents(path)) is not None:
                 with contextlib.suppress(OSError):
                     path.touch()
                 _link_lapack()
                 device = jax.default_device.value or jax.local_devices()[0]
-                code, inputs, outputs = pickle.loads(raw[32:])
+                code, inputs, outputs = pickle.loads(raw)
                 load = serialize_executable.deserialize_and_load
                 return load(code, inputs, outputs, device.client, [device])
         return None
@@ -67,11 +69,18 @@ class Store:
             path, raw = self._path(key), pickle.dumps(serialize_executable.serialize(executable))
             with files.atomic(path) as stream:
                 stream.write(_checksum(path, raw) + raw)
-            kept = [(each.stat(), each) for each in self.folder.glob(f"*{_SUFFIX}*")]  # drafts too
-            total = 0
-            for about, each in sorted(kept, key=lambda pair: -pair[0].st_mtime):
-                if (total := total + about.st_size) > _MOST_BYTES:
-                    each.unlink()
+            self._trim()
+
+    def _trim(self) -> None:
+        """Delete the least recently used entries beyond the limit, and no file of the user's."""
+        named = (path for path in self.folder.iterdir() if _NAME.fullmatch(path.name))
+        total = 0
+        for about, path in sorted(((p.lstat(), p) for p in named), key=lambda e: -e[0].st_mtime):
+            if total + about.st_size <= _MOST_BYTES:
+                total += about.st_size
+            elif path.suffix == ".tmp" or _contents(path) is not None:
+                path.unlink()
+                total = _MOST_BYTES  # so every older entry goes too
 
     def _path(self, key: str) -> Path:
         return self.folder / (hashlib.sha256(f"{key} {_setting()}".encode()).hexdigest() + _SUFFIX)
@@ -105,6 +114,12 @@ def _setting() -> str:
 def _link_lapack() -> None:
     """JAX does this when it first lowers a factorisation, and a stored program is not lowered."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((2, 2), np.float32))
+
+
+def _contents(path: Path) -> bytes | None:
+    """What an entry holds, or None unless its checksum shows that we wrote it whole."""
+    raw = path.read_bytes()
+    return raw[32:] if raw[:32] == _checksum(path, raw[32:]) else None
 
 
 def _checksum(path: Path, raw: bytes) -> bytes:
