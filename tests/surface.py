@@ -1,4 +1,4 @@
-"""What a program can rely on, as lists of text. `surface_v1.json` is this, of version 0.1.0."""
+"""What a program can rely on, as lists of text. `released/` holds this for each release."""
 
 import contextlib
 import enum
@@ -8,10 +8,13 @@ import io
 import json
 import re
 
+import jax
 import numpy as np
 import samples
 
+import osls_jax as osls
 from osls_jax._frontends.cli import main
+from osls_jax.simulation._replicate import _named
 
 MODULES = ["", ".baselines", ".simulation", ".plots", ".sklearn"]
 
@@ -31,21 +34,49 @@ def of_python():
 def of_commands(folder):
     """Their flags, their JSON keys, and the columns that they write."""
     sample, found = samples.one(), {}
-    train, test, out = (str(folder / name) for name in ("train.csv", "test.csv", "out.csv"))
+    train, test, by, out = (str(folder / f"{name}.csv") for name in ("train", "test", "by", "out"))
     np.savetxt(train, np.c_[sample.x, sample.y], "%.9g", ",", header="a,b,y", comments="")
     np.savetxt(test, sample.u, "%.9g", ",", header="a,b", comments="")
+    np.savetxt(by, np.c_[sample.u, np.arange(300) % 2], "%.9g", ",", header="a,b,g", comments="")
+    quick = ["--label=y", "--resamples=0"]
     runs = {
         "fit": [train, test, "--label=y", "--robust", "--resamples=19", f"--predictions={out}"],
         "study": ["--replicates=10", "--n=150", "--m=150", "--quiet", f"--output={out}"],
+        "fit --fdr": [train, test, *quick, "--fdr=0.2", f"--predictions={out}"],
+        "fit drift": [train, test, *quick, "--estimate=drift", f"--predictions={out}"],
+        "fit --by": [train, by, *quick, "--estimate=mele", "--by=g", f"--output={out}"],
     }
-    for command, flags in runs.items():
+    for name, flags in runs.items():
+        command = name.split()[0]
         found[f"{command} flags"] = sorted(
             set(re.findall(r"(?m)^  (--[\w-]+)", _run(command, "-h")))
         )
-        found[f"{command} keys"] = sorted(set(_keys(json.loads(_run(command, *flags, "--json")))))
+        found[f"{name} keys"] = sorted(set(_keys(json.loads(_run(command, *flags, "--json")))))
         header = (folder / "out.csv").read_text().splitlines()[0].split(",")
-        found[f"{command} columns"] = [f"{place} {name}" for place, name in enumerate(header)]
+        found[f"{name} columns"] = [f"{place} {name}" for place, name in enumerate(header)]
     return found
+
+
+def of_results():
+    """Each kind of result's members, and the fields of it that a study records."""
+    data, key, found = samples.small().data(), jax.random.key(0), {}
+    kinds = {
+        "robust_proportions": osls.robust_proportions,
+        "drifted_proportions": osls.drifted_proportions,
+        "lasso_fit": osls.lasso_fit,
+        "pulse": osls.baselines.pulse,
+        "mul_pu": lambda key, data: osls.baselines.mul_pu(data, [0.5, 0.2, 0.3]),
+        "simulation.mele": lambda key, data: osls.simulation.mele()(data),
+    }
+    for name, function in kinds.items():
+        result = jax.eval_shape(function, key, data)
+        found[f"{name} members"] = [each for each in dir(result) if not each.startswith("_")]
+        found[f"{name} recorded"] = [" ".join(sorted(dict(_named("a", _filled(result)))))]
+    return found
+
+
+def _filled(shapes):
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def _described(path, value):

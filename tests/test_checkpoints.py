@@ -137,7 +137,7 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 
 def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
     path = tmp_path / "study.npz"
-    path.write_bytes(Path(__file__).with_name("checkpoint_v1.npz").read_bytes())
+    path.write_bytes((Path(__file__).parent / "released/checkpoint_v1.npz").read_bytes())
     stored = Study.load(path)
     assert (len(stored), stored.seed, stored.estimators) == (8, 0, ("estimate",))
     for name, values in run(path, 20).results.items():

@@ -1,6 +1,7 @@
-"""What was released still works, and still opens. The `_v1` files come from version 0.1.0."""
+"""What was released still works, and still opens. `released/` has 0.1.0 as v1, and 0.2.0 as v2."""
 
 import json
+import lzma
 import pickle
 from pathlib import Path
 
@@ -9,20 +10,40 @@ import pandas as pd
 import pytest
 import surface
 from numpy.testing import assert_allclose, assert_array_equal
+from released import pin
 from sklearn.base import clone
 
+RELEASED = Path(__file__).with_name("released")
+PINS = pickle.loads(lzma.decompress((RELEASED / "pickles_v2.xz").read_bytes()))
 
-def test_every_released_signature_flag_key_and_column_is_still_there(tmp_path):
-    released = json.loads(Path(__file__).with_name("surface_v1.json").read_text())
-    now = surface.of_python() | surface.of_commands(tmp_path)
-    for name, parts in released.items():
-        assert set(parts) <= set(now[name]), name
-        assert not [part for part in set(now[name]) - set(parts) if part.endswith(" required")]
+
+def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_path):
+    now = surface.of_python() | surface.of_commands(tmp_path) | surface.of_results()
+    for version in (1, 2):
+        released = json.loads((RELEASED / f"surface_v{version}.json").read_text())
+        for name, parts in released.items():
+            assert set(parts) <= set(now[name]), name
+            assert not [part for part in set(now[name]) - set(parts) if part.endswith(" required")]
+
+
+@pytest.mark.parametrize("kind", PINS)
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning", "ignore:Trying to unpickle")
+def test_a_pickle_of_version_2_answers_as_it_did_and_again_once_it_is_stored_anew(kind):
+    raw, rows, expected = PINS[kind]
+    rows = pd.DataFrame(rows) if isinstance(rows, dict) else rows
+    loaded = pickle.loads(raw)
+    for each in (loaded, pickle.loads(pickle.dumps(loaded))):
+        found = pin.answers(each, rows)
+        for name, value in expected.items():
+            if value.dtype.kind == "f":
+                assert_allclose(found[name], value, atol=1e-7, err_msg=name)
+            else:
+                assert_array_equal(found[name], value, err_msg=name)
 
 
 @pytest.fixture(scope="module")
 def stored():
-    return pickle.loads(Path(__file__).with_name("pickles_v1.pkl").read_bytes())
+    return pickle.loads((RELEASED / "pickles_v1.pkl").read_bytes())
 
 
 @pytest.mark.filterwarnings("ignore:classes_ is not sorted")

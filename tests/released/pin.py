@@ -1,0 +1,98 @@
+"""Pin a release: its public surface, and pickles of every kind with the answers that they gave.
+
+Run it with that release on the path: `PYTHONPATH=tests python tests/released/pin.py 2` wrote
+`surface_v2.json` and `pickles_v2.xz` from version 0.2.0.
+"""
+
+import json
+import lzma
+import pickle
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import samples
+import surface
+from scipy import sparse
+from sklearn.naive_bayes import GaussianNB
+
+import osls_jax as osls
+from osls_jax.sklearn import OpenSetClassifier
+
+FIELDS = "pi lower upper status used_model at_least p_value displacement distance selected halves"
+
+
+def answers(stored, rows):
+    """What a program can read from an estimator or a result, as NumPy arrays."""
+    if not isinstance(stored, OpenSetClassifier):
+        found = {name: getattr(stored, name, None) for name in FIELDS.split()}
+        found["classify"] = stored.classify(rows)
+        found["posterior"] = stored.posterior(rows) if hasattr(stored, "posterior") else None
+        if found["p_value"] is not None:
+            found["novel_rows"] = osls.novel_rows(stored, 0.2)
+    else:
+        found = {name: getattr(stored, name) for name in ("classes_", "proportions_", "estimate_")}
+        found |= {"predict": stored.predict(rows), "proba": stored.predict_proba(rows)}
+        found["details"] = stored.details_.pi
+        if stored.proportions_[-1] > 0:  # it is no closed-set classifier
+            found["intervals"] = stored.intervals()
+        if stored.proportions_[-1] > 0 and stored.estimate == "auto":
+            found |= {"at_least": stored.at_least_, "p_value": stored.p_value_}
+            found |= {"novel_rows": stored.novel_rows(0.2), "at 0.8": stored.intervals(0.8)}
+    return {name: np.asarray(value) for name, value in found.items() if value is not None}
+
+
+def every_kind():
+    """By name, an estimator or a result, and rows to ask it about."""
+    small, large, key = samples.small(), samples.one(0, spread=0.8), jax.random.key(0)
+
+    def frame(x):
+        table = pd.DataFrame(x[:, :3], columns=list("abc"))
+        return table.assign(a=table.a.mask(table.index == 3), d=np.where(x[:, 3] > 0, "up", "down"))
+
+    def wide(x):
+        return sparse.hstack([sparse.csr_array(x), sparse.csr_array((len(x), 15_000))], "csr")
+
+    def fitted(sample, **settings):
+        model = OpenSetClassifier(**settings)
+        return model.fit(sample.x, sample.y, X_unlabeled=sample.u), sample.u[:20]
+
+    text = small.mapped(frame)._replace(y=np.array(["cat", "dog"])[small.y])
+    yield "auto, on a frame", fitted(text, level=0.9)
+    yield "auto, the MELE", fitted(large, ridge=0.1)
+    yield "learner", fitted(small, learner=GaussianNB())
+    yield "mele, sparse", fitted(small.mapped(wide), estimate="mele")
+    yield "drift", fitted(small, estimate="drift", novel_distance=2.5)
+    yield "lasso", fitted(large, estimate="lasso")
+    yield "closed set", (OpenSetClassifier().fit(small.x, small.y), small.u[:20])
+    data, rows = small.data(), small.u[:20]
+    yield "Fit", (osls.fit(data, method="em"), rows)
+    yield "robust_proportions", (osls.robust_proportions(key, data), rows)
+    yield "robust_proportions, the MELE", (osls.robust_proportions(key, large.data()), large.u[:20])
+    yield "drifted_proportions", (osls.drifted_proportions(key, data), rows)
+    yield "lasso_fit", (osls.lasso_fit(key, data), rows)
+    yield "simulation.mele", (osls.simulation.mele()(data), rows)
+    yield "mul_pu", (osls.baselines.mul_pu(data, [0.5, 0.2, 0.3]), rows)
+    yield "pulse", (osls.baselines.pulse(key, data, hidden=(4,), epochs=8), rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", osls.OpenSetWarning)
+    here, pins = Path(__file__).parent, {}
+    for name, (stored, rows) in every_kind():
+        raw = pickle.dumps(stored)  # before anything is computed on demand
+        # A frame or a sparse matrix is stored as plain values, which no other package can outdate.
+        plain = (
+            rows.to_dict("list") if hasattr(rows, "columns") else sparse.csr_array(rows).toarray()
+        )
+        pins[name] = raw, plain, answers(stored, rows)
+    (here / f"pickles_v{sys.argv[1]}.xz").write_bytes(lzma.compress(pickle.dumps(pins)))
+    with tempfile.TemporaryDirectory() as folder:
+        found = surface.of_python() | surface.of_commands(Path(folder)) | surface.of_results()
+    lines = (f"  {json.dumps(name)}: {json.dumps(parts)}" for name, parts in found.items())
+    (here / f"surface_v{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
