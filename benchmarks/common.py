@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import osls_jax as osls
-from osls_jax._support.cores import use_cores
+from osls_jax._runtime.cores import use_cores
 from osls_jax._support.text import table as table
 
 Labelled = tuple[np.ndarray, np.ndarray]

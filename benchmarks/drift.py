@@ -22,8 +22,8 @@ from splits import splits
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._estimates.geometry import Drift
-from osls_jax._model.padding import padded
+from osls_jax._methods.drift.check import check_drift
+from osls_jax._runtime.padding import padded
 
 ROWS = 1200  # of each sample, at the most
 ORIGIN = ["centre", "patient"]  # samples that share these are repeats, and are averaged apart
@@ -87,7 +87,7 @@ def run(source: Callable[..., Iterator[Problem]], given: tuple, every: dict[str,
     records = []
     for index, (kind, data, hidden, pi) in enumerate(source(*given)):
         data = jax.device_get(data)
-        records.append({"data": kind, "method": "warning", "warned": Drift.of(data).is_clear})
+        records.append({"data": kind, "method": "warning", "warned": check_drift(data).found})
         for method in (name for name, step in every.items() if index % step == 0):
             result = METHODS[method](jax.random.key(index), data)
             errors = np.abs(np.asarray(result.pi) - pi)

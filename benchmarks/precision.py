@@ -6,7 +6,7 @@ import numpy as np
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._support.precision import enable_x64
+from osls_jax._runtime.precision import enable_x64
 
 
 def answers(samples: list[tuple], x64: bool) -> tuple[np.ndarray, int]:

@@ -4,10 +4,7 @@ Classes 0..K-1 are known, and class K is the novel one, which only the unlabelle
 Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 """
 
-from osls_jax import _moved, _serialising, baselines, simulation
-from osls_jax._estimates.drifted import drifted_proportions
-from osls_jax._estimates.lasso import lasso_fit
-from osls_jax._estimates.robust import novel_rows, robust_proportions
+from osls_jax import _legacy, baselines, methods, simulation
 from osls_jax._inference.calibrated import calibrated_intervals
 from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.goodness import goodness_of_fit
@@ -15,6 +12,10 @@ from osls_jax._inference.information import covariance, information, wald_interv
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._inference.ratio import elr
+from osls_jax._methods.drift.method import drifted_proportions
+from osls_jax._methods.lasso.method import lasso_fit
+from osls_jax._methods.result import Result
+from osls_jax._methods.robust.method import novel_rows, robust_proportions
 from osls_jax._model.data import Data, make_data
 from osls_jax._model.features import quadratic_features
 from osls_jax._model.params import Params, classify, posterior
@@ -22,17 +23,18 @@ from osls_jax._model.profile import profile_log_el, solve_lambda
 from osls_jax._model.status import Status
 from osls_jax._solvers.em import em_step
 from osls_jax._solvers.fit import Fit, fit
+from osls_jax._support.storing import restore as _restore  # noqa: F401
 from osls_jax._support.version import __version__ as __version__
 from osls_jax._support.warning import OpenSetWarning
 
-_moved.keep_old_paths()
-_serialising.name_pytrees()
+_legacy.keep_old_paths()
 
 __all__ = [
     "Data",
     "Fit",
     "OpenSetWarning",
     "Params",
+    "Result",
     "Status",
     "baselines",
     "calibrated_intervals",
@@ -50,6 +52,7 @@ __all__ = [
     "make_data",
     "masses",
     "means",
+    "methods",
     "novel_rows",
     "novelty_test",
     "posterior",

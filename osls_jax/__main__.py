@@ -1,5 +1,5 @@
 """`python -m osls_jax`, which is the `osls` command."""
 
-from osls_jax._frontends.cli import main
+from osls_jax._commands.cli import main
 
 raise SystemExit(main())

@@ -1,6 +1,6 @@
 """Plots on matplotlib Axes. They need the `plot` extra."""
 
-from osls_jax._frontends.plots import (
+from osls_jax._report.plots import (
     distributions,
     elr_curve,
     samples,

@@ -4,7 +4,7 @@ from osls_jax._support import extras as _extras
 
 _extras.require("sklearn", "sklearn")
 
-from osls_jax._frontends.estimator import OpenSetClassifier  # noqa: E402
+from osls_jax._estimator.estimator import OpenSetClassifier  # noqa: E402
 from osls_jax._support.warning import OpenSetWarning  # noqa: E402
 
 # So that pickles and messages name the public path.

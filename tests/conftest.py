@@ -1,6 +1,5 @@
 """Settings for every test: float64, two CPU devices, and no implicit broadcasting across ranks."""
 
-import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -22,7 +21,7 @@ import pytest
 import samples
 
 import osls_jax as osls
-from osls_jax._support import compiling
+from osls_jax._runtime import programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -47,11 +46,9 @@ def _shared_compilations(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def _room_to_compile():
     """Compiled code takes memory maps, and a worker would use up the 65,530 that Linux allows."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        compiling._PROGRAMS.clear()
+    if programs.memory_maps() > 28_000:
         jax.clear_caches()
-        gc.collect()
+        programs.keep(0)
 
 
 @pytest.fixture(scope="session")

@@ -13,10 +13,10 @@ import numpy as np
 import samples
 
 import osls_jax as osls
-from osls_jax._frontends.cli import main
+from osls_jax._commands.cli import main
 from osls_jax.simulation._replicate import _named
 
-MODULES = ["", ".baselines", ".simulation", ".plots", ".sklearn"]
+MODULES = ["", ".methods", ".baselines", ".simulation", ".plots", ".sklearn"]
 
 
 def of_python():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._support.precision import enable_x64
+from osls_jax._runtime.precision import enable_x64
 
 X, Y, U = np.arange(8.0).reshape(4, 2), np.array([0, 0, 1, 1]), np.ones((3, 2))
 

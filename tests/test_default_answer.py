@@ -16,8 +16,8 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 
 import osls_jax as osls
-from osls_jax._frontends.cli import main
-from osls_jax._support.precision import enable_x64
+from osls_jax._commands.cli import main
+from osls_jax._runtime.precision import enable_x64
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 RELEASED_KEYS = {"classes", "level", "shares", "lower", "upper", "interval_status", "status"}

@@ -15,9 +15,9 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._estimates.geometry import Drift
-from osls_jax._estimates.student import Classes, products
-from osls_jax._frontends.cli import main
+from osls_jax._commands.cli import main
+from osls_jax._methods.drift.check import check_drift
+from osls_jax._methods.drift.student import Classes, products
 from osls_jax.sklearn import OpenSetClassifier
 
 KEY = jax.random.key(0)
@@ -96,7 +96,7 @@ def test_it_maps_over_samples_in_float32_and_a_bad_one_fails_alone():
 
 def test_the_warning_tells_drift_from_a_novel_class():
     def rate(make):
-        return np.mean([Drift.of(make(seed).data()).is_clear for seed in range(40)])
+        return np.mean([check_drift(make(seed).data()).found for seed in range(40)])
 
     assert rate(drifted) >= 0.9
     assert rate(lambda seed: drifted(seed, by=0)) <= 0.1
@@ -141,7 +141,10 @@ def test_the_command(tmp_path, capsys):
     assert len(answer["drift"]["displacement"]) == 3
     assert_allclose(answer["novel_features"]["differences"]["c"], 7.2, atol=0.7)
     assert "as classified" in (tmp_path / "a.svg").read_text()
-    assert main([*command, "--estimate=drift", "--fdr=0.1"]) == 2
+    for flag in ("--fdr=0.1", "--ridge=0", "--resamples=199"):
+        assert main([*command, "--estimate=drift", flag]) == 2
+        assert flag.partition("=")[0] in capsys.readouterr().err
+    assert main([*command, "--novel-distance=3"]) == 2
 
 
 @pytest.mark.parametrize("drift", [MOVES[:3], MOVES[0], 1.5])

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._estimates.guarantees import Evidence, Reference
-from osls_jax._estimates.held_out import HeldOut
+from osls_jax._methods.robust.conformal import Calibration, Conformal
+from osls_jax._methods.robust.cross_fitting import Scores
 
 
 @jax.jit
 def evidence(scores, chances, data):
-    held = HeldOut(scores, scores, chances)
-    return Evidence.of(held, Reference.of(held, data), data)
+    held = Scores(scores, scores, chances)
+    return Conformal.of(held, Calibration.of(held, data), data)
 
 
 def scored(seed, pi, gap=3.0):

@@ -6,8 +6,8 @@ import jax
 import pytest
 from numpy.testing import assert_allclose
 
-from osls_jax._frontends import cluster
-from osls_jax._support import precision
+from osls_jax._commands import cluster
+from osls_jax._runtime import precision
 from osls_jax.sklearn import OpenSetClassifier
 
 SLURM = {

@@ -10,10 +10,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import osls_jax as osls
-from osls_jax._estimates import classifier, held_out, weighted
-from osls_jax._estimates.flexible_scores import neighbour_distances
-from osls_jax._estimates.ridge import _PENALTIES, Ridge
-from osls_jax._estimates.views import make_views
+from osls_jax._methods import weighted
+from osls_jax._methods.robust import classifier, cross_fitting
+from osls_jax._methods.robust.features import make_features
+from osls_jax._methods.robust.flexible_scores import neighbour_distances
+from osls_jax._methods.robust.ridge import _PENALTIES, Ridge
 
 seeds = strategies.integers(0, 1000)
 
@@ -40,14 +41,16 @@ def test_ridge_gives_what_refitting_without_each_row_gives_at_the_best_penalty()
 
 def test_the_kernel_view_is_a_matern_kernel_and_neighbours_are_the_nearest_other_rows():
     data, key = samples.small().data(), jax.random.key(0)
-    views, fold = make_views(key, data)[1], np.asarray(held_out.deal(key, data))
-    distances = cdist(views.points.T, views.points.T)
+    features, fold = make_features(key, data)[1], np.asarray(cross_fitting.deal(key, data))
+    distances = cdist(features.points.T, features.points.T)
     assert_allclose(np.mean(distances**2), 1)
-    assert_allclose(views.kernel.T @ views.kernel, (1 + distances) * np.exp(-distances), atol=1e-4)
+    assert_allclose(
+        features.kernel.T @ features.kernel, (1 + distances) * np.exp(-distances), atol=1e-4
+    )
     np.fill_diagonal(distances, np.inf)
     in_sample = np.arange(150) < 50, np.arange(150) >= 50
     plain = [[distances[:, rows & (fold == f)].min(1) for f in range(5)] for rows in in_sample]
-    found = jax.jit(neighbour_distances, static_argnums=4)(key, views.points, data, fold, 5)
+    found = jax.jit(neighbour_distances, static_argnums=4)(key, features.points, data, fold, 5)
     assert_allclose(found, np.log(np.square(plain) + 1e-4), atol=1e-8)
 
 
@@ -80,6 +83,6 @@ def test_a_known_row_scores_alike_whichever_sample_it_is_in():
     ranks = []
     for seed in range(60):
         data = samples.small(seed, (0.5, 0.5, 0)).data()
-        evidence = osls.robust_proportions(jax.random.key(seed), data)._workings.counts.evidence
+        evidence = osls.robust_proportions(jax.random.key(seed), data)._count.conformal
         ranks.append(evidence.tails.mean())
     assert np.mean(ranks) >= 0.5 - 3 * np.std(ranks) / 60**0.5

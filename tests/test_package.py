@@ -11,42 +11,54 @@ import osls_jax
 
 ROOT = Path(osls_jax.__file__).parent
 LAYERS = [
-    "_support",
-    "_model",
-    "_solvers",
-    "_inference",
-    "_estimates",
-    "baselines",
-    "simulation",
-    "_tables",
-    "_frontends",
+    *("_support", "_runtime", "_model", "_solvers", "_inference", "_methods", "methods"),
+    *("baselines", "simulation", "_tables", "_report", "_analysis", "_legacy"),
 ]
+FRONT_ENDS = ["_estimator", "_commands"]
+STATISTICS = ["_model", "_solvers", "_inference", "_methods", "baselines"]
 
 
 def nodes(layer, kind):
-    for path in (ROOT / layer).glob("*.py"):
+    for path in (ROOT / layer).rglob("*.py"):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         yield from ((path, node) for node in ast.walk(tree) if isinstance(node, kind))
 
 
+def imports(layer):
+    for path, node in nodes(layer, ast.ImportFrom):
+        for name in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
+            if name[0] == "osls_jax":
+                yield path, name[1:]
+
+
 def test_a_layer_imports_only_from_those_before_it():
-    for rank, layer in enumerate(LAYERS):
-        for path, node in nodes(layer, ast.ImportFrom):
-            for name in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-                assert name[0] != "osls_jax" or name[1] in LAYERS[: rank + 1], path
+    for rank, layer in enumerate([*LAYERS, *FRONT_ENDS]):
+        for path, name in imports(layer):
+            is_annotation = (path.name, name[-1]) == ("padding.py", "Data")
+            assert name[0] in (*LAYERS[:rank], layer) or is_annotation, path
+    assert not [path for path, name in imports("_tables") if name[0] in ("_methods", "methods")]
+
+
+def test_the_statistics_know_one_decorator_of_the_runtime():
+    used = {tuple(name) for layer in STATISTICS for _, name in imports(layer)}
+    assert {name[1:] for name in used if name[0] == "_runtime"} == {("compiling", "compiled")}
+
+
+def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_threads():
+    assert not [path for path in ROOT.rglob("*.py") if "cached_property" in path.read_text("utf-8")]
 
 
 def test_no_front_end_reads_a_private_field():
     own = {"self", "other"}  # the estimator, and its copy
     allowed = {"_replace", "_asdict", "_fields", "_exit"}  # NamedTuple's and os's public names
-    for path, node in nodes("_frontends", ast.Attribute):
+    for path, node in (each for layer in FRONT_ENDS for each in nodes(layer, ast.Attribute)):
         if node.attr.startswith("_") and not node.attr.endswith("__") and node.attr not in allowed:
             assert getattr(node.value, "id", None) in own, (path, node.attr)
 
 
 def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
     code = (
-        "import sys, jax, osls_jax, osls_jax.plots, osls_jax._frontends.cli\n"
+        "import sys, jax, osls_jax, osls_jax.plots, osls_jax._commands.cli\n"
         "assert not {'sklearn', 'pandas', 'matplotlib'} & set(sys.modules)\n"
         "assert not jax.config.jax_enable_x64\n"
         "jax.config.update('jax_num_cpu_devices', 3)"
@@ -64,7 +76,7 @@ def test_docstring_examples():
 
 def test_the_reference_has_every_public_name():
     listed = (Path(__file__).parents[1] / "docs/reference.md").read_text(encoding="utf-8").split()
-    for part in ("", ".baselines", ".simulation", ".plots"):
+    for part in ("", ".methods", ".baselines", ".simulation", ".plots"):
         module = importlib.import_module(f"osls_jax{part}")
-        for name in set(module.__all__) - {"baselines", "simulation"}:
+        for name in set(module.__all__) - {"baselines", "methods", "simulation"}:
             assert f"{module.__name__}.{name}" in listed

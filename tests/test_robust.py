@@ -7,7 +7,7 @@ import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._estimates.threshold import Curve
+from osls_jax._methods.robust.threshold import Thresholds
 
 KEY = jax.random.key(0)
 
@@ -93,7 +93,7 @@ def test_intervals_cover_under_heavy_tails():
 def test_thresholds_whose_equations_are_nearly_singular_get_no_say():
     known, noise = np.full((47, 2), 0.5), np.linspace(3, 0, 47)
     known[0] = -9, -12  # a novel share of 22
-    curve = Curve(known, np.zeros((47, 3)), noise, 0.08, 0.5)
+    curve = Thresholds(known, np.zeros((47, 3)), noise, 0.08, 0.5)
     assert curve.estimate()[0][-1] < 0.01
 
 

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import osls_jax as osls
-from osls_jax._support.precision import enable_x64
+from osls_jax._runtime.precision import enable_x64
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 

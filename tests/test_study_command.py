@@ -9,7 +9,7 @@ import sys
 import pandas as pd
 import pytest
 
-from osls_jax._frontends.cli import main
+from osls_jax._commands.cli import main
 
 SMALL = ["study", "--replicates=10", "--n=150", "--m=150", "--no-coverage"]
 
@@ -100,12 +100,15 @@ def test_the_drift_flag_inflates_the_meles_novel_share_and_not_the_drift_estimat
         ("--replicates=0", "replicates is 0"),
         ("--first-share=2", "first_share holds 2"),
         ("--ridge=-1", "ridge holds -1"),
+        ("--novel-distance=3", "--methods mele cannot use --novel-distance"),
+        ("--methods=drift --ridge=0", "cannot use --ridge"),
+        ("--methods=pulse --level=0.9", "cannot use --level"),
         ("--output=results.xlsx", ".csv or .json"),
         ("--output=missing/results.csv", "create its folder"),
         ("--process-id=0", "go together"),
     ],
 )
 def test_bad_flags_get_one_line(capsys, flag, message):
-    assert main([*SMALL, flag]) == 2
+    assert main([*SMALL, *flag.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line

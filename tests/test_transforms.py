@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import osls_jax as osls
 from osls_jax import Status, simulation
-from osls_jax._support.precision import enable_x64
+from osls_jax._runtime.precision import enable_x64
 from osls_jax.simulation._replicate import AXIS, Task, batch
 
 

@@ -1,25 +1,26 @@
 """Monte Carlo p-values from resamples that keep the rows and redraw which sample each is in."""
 
 import dataclasses
-import itertools
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_features, pooled_weights
-from osls_jax._model.numerics import loop, select
+from osls_jax._model.derivatives import without_derivative
+from osls_jax._model.numerics import select, while_loop
 from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, check_fit
-from osls_jax._support import progress
-from osls_jax._support.compiling import compiled
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class BootstrapTest(NamedTuple):
     """The result of `novelty_test` or `goodness_of_fit`.
 
@@ -45,7 +46,8 @@ def run_test(test: Test, key: PRNGKeyArray, fit: Fit, data: Data, resamples: int
     """Check a test's arguments and run it: whole if they are traced, else piece by piece."""
     resamples = check_resampling(fit, data, resamples)
     if checks.is_traced((key, fit, data)):
-        return _whole(key, fit, data, test=test, resamples=resamples)
+        whole = functools.partial(_whole, test=test, resamples=resamples)
+        return without_derivative(test.__name__.lstrip("_"), whole, key, fit, data)
     return test(key, fit, data, resamples)
 
 
@@ -59,7 +61,7 @@ def check_resampling(fit: Fit, data: Data, resamples: int) -> int:
 
 @compiled
 def _whole(key: Array, fit: Fit, data: Data, *, test: Test, resamples: int) -> BootstrapTest:
-    return test(key, *lax.stop_gradient((fit, data)), resamples)
+    return test(key, fit, data, resamples)
 
 
 def sequential_test(
@@ -75,18 +77,14 @@ def sequential_test(
             `observed` is true and for a resample otherwise. One compiled copy serves both.
         like: a scalar of the statistic's dtype.
     """
-    limits, turns = (
-        np.array([resamples, max(2, (resamples + 1) // 10)], np.int32),
-        itertools.count(),
-    )
+    limits = np.array([resamples, max(2, (resamples + 1) // 10)], np.int32)
 
     def draw(tally: _Tally) -> _Tally:
-        with progress.stage(f"resample {next(turns)} of at most {resamples}"):
-            return _counted(tally, *statistic(*_turn(key, tally)), limits)
+        return _counted(tally, *statistic(*_turn(key, tally)), limits)
 
     zero, nothing = np.int32(0), np.zeros((), like.dtype)
     start = _Tally(BootstrapTest(nothing, nothing, zero - 1, zero, zero), zero, np.True_)  # type: ignore[arg-type]
-    return loop(lambda tally: tally.unfinished, draw, start).test
+    return while_loop(lambda tally: tally.unfinished, draw, start).test
 
 
 class _Tally(NamedTuple):

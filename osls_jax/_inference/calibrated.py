@@ -1,12 +1,12 @@
 """Likelihood-ratio intervals whose cut-off comes from resamples, not from χ²."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -16,13 +16,14 @@ from osls_jax._inference.intervals import Intervals, check_level, intervals_with
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._model import checks, likelihood
 from osls_jax._model.data import Data, pooled_features, pooled_weights
+from osls_jax._model.derivatives import without_derivative
 from osls_jax._model.design import make_design
-from osls_jax._model.numerics import loop
+from osls_jax._model.numerics import while_loop
 from osls_jax._model.problems import Profile
 from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, check_fit, refit_from
 from osls_jax._solvers.fit import fit as fit_afresh
-from osls_jax._support.compiling import compiled
 
 _WIDEST = 1e3  # a bound that no ratio's root reaches
 
@@ -66,11 +67,11 @@ def calibrated_intervals(
             f"{resamples} resamples are too few for a level of {level:g}; give at least {least}."
         )
     whole = _traced if checks.is_traced((key, fit, data, level)) else _calibrated
-    return whole(key, fit, data, level, resamples=resamples)
+    run = functools.partial(whole, resamples=resamples)
+    return without_derivative("calibrated_intervals", run, key, fit, data, level)
 
 
 def _calibrated(key: Array, fit: Fit, data: Data, level: Any, *, resamples: int) -> Intervals:
-    fit, data, level = lax.stop_gradient((fit, data, level))
     test_key, draw_key = jax.random.split(key)
     test = novelty_test(test_key, fit, data, resamples=resamples)
     least = _least_share(test, intervals_within(fit, data, normal_quantile(level)), level)
@@ -83,7 +84,7 @@ def _calibrated(key: Array, fit: Fit, data: Data, level: Any, *, resamples: int)
         return _recorded(*state, fit_afresh(resample, fit.ridge), refit_from(held, resample, known))
 
     start = jnp.int32(0), jnp.zeros(resamples, fit.pi.dtype)
-    bound = _bound(loop(lambda state: state[0] < resamples, draw, start)[1], level)
+    bound = _bound(while_loop(lambda state: state[0] < resamples, draw, start)[1], level)
     return _concluded(intervals_within(fit, data, bound), least, bound)
 
 

@@ -15,6 +15,7 @@ from osls_jax._model.data import Data, pooled_features
 from osls_jax._model.numerics import dot, epsilon
 from osls_jax._model.params import Params, check_params
 from osls_jax._model.profile import masses_of
+from osls_jax._runtime.compiling import compiled
 
 _MAX_COMPARISONS = 2**22  # rows × features × points to compare at once
 
@@ -60,10 +61,10 @@ def quantiles(params: Params, data: Data, levels: Any) -> Float[Array, "K+1 leve
     return _quantiles(weights, pooled_features(data), checks.cast(levels, weights.dtype))
 
 
-_masses = jax.jit(masses_of)
+_masses = compiled(masses_of)
 
 
-@jax.jit
+@compiled
 def _cdf(weights: Array, x: Array, points: Array) -> Array:
     def at(point: Array) -> Array:
         value = dot(weights, (x <= point[None]).all(1).astype(weights.dtype))
@@ -72,7 +73,7 @@ def _cdf(weights: Array, x: Array, points: Array) -> Array:
     return lax.map(at, points, batch_size=max(1, _MAX_COMPARISONS // x.size)).T
 
 
-@jax.jit
+@compiled
 def _quantiles(weights: Array, x: Array, levels: Array) -> Array:
     def of_feature(column: Array) -> Array:
         order = jnp.argsort(column)

@@ -12,9 +12,9 @@ from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.design import Basis, Design
 from osls_jax._model.numerics import dot, select, softmax
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 from osls_jax._solvers.fit import Fit, refit_from
-from osls_jax._support.compiling import compiled
 
 _FREQUENCIES = 128
 

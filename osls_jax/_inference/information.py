@@ -18,14 +18,17 @@ from osls_jax._model.numerics import dot
 from osls_jax._model.params import Params, check_params, log_ratios
 from osls_jax._model.profile import log_el_of_ratios
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import flatness
 from osls_jax._solvers.fit import Fit, check_fit
+from osls_jax._support.storing import pytree
 
 _MAX_TANGENT_ENTRIES = 2**23  # rows × classes × Hessian columns to hold at once
 _WIDE = "use osls_jax.intervals, which forms no matrix"
 
 
+@pytree
 class Wald(NamedTuple):
     """The result of `wald_intervals`. Each `Params` has an entry for every γ and for π_0..π_K.
 
@@ -90,7 +93,7 @@ def wald_intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Wald:
     return _wald(fit, data, check_level(level, data))
 
 
-@jax.jit
+@compiled
 def _information(params: Params, data: Data) -> Array:
     return -_hessian(params, pooled_features(data), data) / pooled_weights(data).sum()
 
@@ -116,7 +119,7 @@ def _by_columns(function: Callable[[Array], Array], x: Array, columns: int) -> A
     return lax.map(linear, jnp.eye(len(x), dtype=x.dtype), batch_size=columns)
 
 
-@jax.jit
+@compiled
 def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     """θ̂, its covariance and a status. The inverse is taken in whitened coordinates."""
     anchor = Anchor.of(fit, data, choice.solver(data, fit.method))
@@ -152,7 +155,7 @@ def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     return basis.to_user(params), matrix, status
 
 
-@jax.jit
+@compiled
 def _wald(fit: Fit, data: Data, level: Array) -> Wald:
     estimate, matrix, status = _covariance(fit, data)
     size, z = estimate.gamma.size, normal_quantile(level)

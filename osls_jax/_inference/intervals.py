@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,14 @@ from osls_jax._model.implicit import LinearMap, implicit_root
 from osls_jax._model.numerics import select
 from osls_jax._model.problems import Point
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import Solver, at_maximum
 from osls_jax._solvers.fit import Fit, check_fit
-from osls_jax._support.compiling import compiled, hot
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class Intervals(NamedTuple):
     """The result of `intervals`, with an entry for each class 0..K.
 
@@ -58,7 +60,7 @@ def intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Intervals:
     return intervals_within(fit, data, normal_quantile(check_level(level, data)))
 
 
-def check_level(level: ArrayLike, data: Data) -> checks.AnyArray:
+def check_level(level: Any, data: Data) -> checks.AnyArray:
     """A confidence level, in the data's dtype."""
     return checks.scalar(level, "level", 0, 1, strict=True).astype(data.x_train.dtype)
 
@@ -69,7 +71,7 @@ def normal_quantile(level: Array) -> Array:
     return jnp.where((level > 0) & (level < 1), -ndtri((1 - level) / 2), jnp.nan)
 
 
-@hot
+@compiled(iterative=True)
 def intervals_within(fit: Fit, data: Data, bound: Array) -> Intervals:
     """`intervals`, with the ratio cut off at bound²."""
     solver = choice.solver(data, fit.method)

@@ -13,11 +13,11 @@ from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.params import Params, posterior
 from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 from osls_jax._solvers.closed_set import closed_set
 from osls_jax._solvers.fit import Fit
 from osls_jax._solvers.fit import fit as fit_open_set
-from osls_jax._support.compiling import compiled
 
 # The unlabelled rows' weight when their classes are drawn: enough to fit the shares, too little to
 # move the boundaries. At full weight the fit bends them round those rows and names a tenth or more

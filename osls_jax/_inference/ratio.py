@@ -1,6 +1,5 @@
 """The empirical likelihood ratio (ELR) of one share."""
 
-import functools
 from typing import Any, Literal, NamedTuple, overload
 
 import jax
@@ -15,10 +14,13 @@ from osls_jax._model.data import Data
 from osls_jax._model.numerics import with_value
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
-from osls_jax._solvers.fit import Fit, Method, check_fit, fit_checked
+from osls_jax._solvers.fit import Fit, SolverName, check_fit, fit_checked
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class Ratio(NamedTuple):
     """The result of `elr(..., full_output=True)`.
 
@@ -40,7 +42,7 @@ def elr(
     k: ArrayLike,
     value: Any,
     *,
-    method: Method | None = None,
+    method: SolverName | None = None,
     full_output: Literal[False] = False,
 ) -> Array: ...
 @overload
@@ -50,7 +52,7 @@ def elr(
     k: ArrayLike,
     value: Any,
     *,
-    method: Method | None = None,
+    method: SolverName | None = None,
     full_output: Literal[True],
 ) -> Ratio: ...
 def elr(
@@ -59,7 +61,7 @@ def elr(
     k: ArrayLike,
     value: Any,
     *,
-    method: Method | None = None,
+    method: SolverName | None = None,
     full_output: bool = False,
 ) -> Array | Ratio:
     """R_{N,k}(value) = 2 {ℓ(θ̂) − max ℓ(θ) with π_k = value}, with the fit's penalty in both.
@@ -89,7 +91,7 @@ def elr(
     return ratio if full_output else ratio.value
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@compiled(iterative=True)
 def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio:
     anchor = Anchor.of(fit, data, choice.solver(data, method))
     known = anchor.profile.known

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 AnyArray = Array | np.ndarray
 
@@ -60,7 +60,7 @@ def finite(array: AnyArray) -> AnyArray:
     return jnp.isfinite(array) if is_traced(array) else np.isfinite(array)
 
 
-def cast(array: AnyArray, dtype: DTypeLike) -> Array:
+def cast(array: ArrayLike, dtype: DTypeLike) -> Array:
     """A JAX array that does not share memory with an array that the user may later change."""
     if is_traced(array):
         return jnp.asarray(array, dtype)
@@ -91,7 +91,7 @@ def features(value: Any, name: str, width: int | None = None) -> AnyArray:
     return array
 
 
-def rows_to_score(value: Any, width: int, dtype: DTypeLike) -> Array:
+def rows_to_score(value: Any, width: int | None, dtype: DTypeLike) -> Array:
     """The features `x` that a fitted model is asked about."""
     x = features(value, "x", width)
     require(x, finite(x), "x", "fill in or drop NaN and infinite values")

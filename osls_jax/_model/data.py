@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,10 +11,11 @@ from jaxtyping import Array, Float, Int
 from osls_jax._model import checks, names, wild
 from osls_jax._model.checks import AnyArray
 from osls_jax._model.status import Status, first_status
+from osls_jax._support.storing import pytree
 from osls_jax._support.warning import OpenSetWarning
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Data(names.KnowsColumns):
     """A labelled and an unlabelled sample. Build it with `make_data`.

@@ -1,16 +1,15 @@
 """Random splits of the rows that keep every shape fixed."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
-from osls_jax._model.data import Data, pooled_weights
+from osls_jax._model.data import Data, pooled_weights, sample_sizes
+from osls_jax._runtime.compiling import compiled
 
 LEAST_ROWS = 3  # in each class and in the unlabelled sample, for all but the MELE
 
@@ -65,27 +64,27 @@ def halves(key: PRNGKeyArray, data: Data) -> Data:
     )
 
 
+@compiled
+def sizes(data: Data) -> tuple[Int[Array, "K+1"], Float[Array, "K+1"]]:
+    """The rows in each labelled class and then in the unlabelled sample, and their weight."""
+    return jnp.bincount(sample_of(data), length=data.num_known + 2)[:-1], sample_sizes(data)
+
+
 def smallest_sample(data: Data) -> Int[Array, ""]:
     """The number of rows in the smallest labelled class, or in the unlabelled sample."""
-    return jnp.bincount(sample_of(data), length=data.num_known + 2)[:-1].min()
-
-
-def totals(data: Data, worth: Callable[[Any], np.ndarray]) -> np.ndarray:
-    """For each class and then the unlabelled sample of concrete data, Σ worth(weight)."""
-    labels, own, other = map(np.asarray, (data.y_train, data.weights_train, data.weights_test))
-    known = np.bincount(labels[own > 0], worth(own[own > 0]), data.num_known)
-    return np.append(known, worth(other).sum())
+    return sizes(data)[0].min()
 
 
 def require_rows(data: Data, least: int, purpose: str) -> None:
     """Raise if a concrete sample has too few rows to be split."""
     if checks.is_traced(data):
         return
-    rows = totals(data, np.sign).astype(int)
+    with jax.ensure_compile_time_eval():  # concrete data may be a constant of the caller's `jit`
+        rows = np.asarray(sizes(data)[0])
     if rows.min() < least:
         k = rows.argmin()
         sample = "The unlabelled sample" if k == data.num_known else f"Class {k}"
         raise ValueError(
             f"{sample} has {rows[k]} rows, and {purpose} needs {least} in each class and in the "
-            "unlabelled sample; add rows, or use osls_jax.fit."
+            "unlabelled sample; add rows, or use the MELE."
         )

@@ -44,14 +44,22 @@ def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
 
 
-def branch(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
+def cond(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
     """`lax.cond`, but that an eager call compiles nothing for the side that it does not take."""
     if isinstance(condition, jax.core.Tracer):
         return lax.cond(condition, on_true, on_false)
     return on_true() if condition else on_false()
 
 
-def loop(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
+def optional(condition: ArrayLike, compute: Callable[[], T]) -> T | None:
+    """`compute()` if the condition holds. Otherwise None, or zeros if the condition is traced."""
+    if not isinstance(condition, jax.core.Tracer):
+        return compute() if condition else None
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+    return lax.cond(condition, compute, lambda: zeros)
+
+
+def while_loop(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
     """`lax.while_loop`, but that an eager call runs it in Python, on pieces that others share."""
     while not isinstance(more := unfinished(state), jax.core.Tracer):
         if not more:
@@ -60,7 +68,7 @@ def loop(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T)
     return lax.while_loop(unfinished, step, state)
 
 
-def void_if(condition: ArrayLike, tree: T) -> T:
+def nan_if(condition: ArrayLike, tree: T) -> T:
     """NaN in place of every float if `condition` holds, so that no failure looks like a result."""
     return jax.tree.map(
         lambda a: jnp.where(condition, jnp.nan, a) if a.dtype.kind == "f" else a, tree

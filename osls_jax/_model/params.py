@@ -10,9 +10,11 @@ from jaxtyping import Array, Float, Int
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.numerics import dot
-from osls_jax._support.compiling import compiled
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class Params(NamedTuple):
     """The paper's θ, in the units of the user's features.
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
@@ -13,10 +12,13 @@ from osls_jax._model.implicit import LinearMap, implicit_root
 from osls_jax._model.numerics import dot, epsilon, with_value
 from osls_jax._model.params import Params, check_gamma, check_params, log_ratios, mixture_terms
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
 
 _MAX_STEPS = 300
 
 
+@pytree
 class Multiplier(NamedTuple):
     """The result of `solve_lambda`.
 
@@ -55,13 +57,13 @@ def profile_log_el(params: Params, data: Data) -> Float[Array, ""]:
     return _profile_log_el(check_params(params, data), data)
 
 
-@jax.jit
+@compiled
 def _solve_lambda(gamma: Array, data: Data) -> Multiplier:
     constraints = _Constraints.of(log_ratios(gamma, pooled_features(data)), data)
     return _solve(constraints, data)
 
 
-@jax.jit
+@compiled
 def _profile_log_el(params: Params, data: Data) -> Array:
     return log_el_of_ratios(log_ratios(params.gamma, pooled_features(data)), params.pi[1:], data)
 

@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from osls_jax._model.design import Design
 from osls_jax._model.implicit import LinearMap, implicit_root
 from osls_jax._model.problems import Problem, split
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class Trace(NamedTuple):
     """EM's values after each step. Entries from `fit.steps` on repeat the last value.
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
@@ -14,10 +13,13 @@ from osls_jax._model.numerics import dot, epsilon, select
 from osls_jax._model.params import Params, check_params
 from osls_jax._model.problems import Point, Profile, TiedShares, e_step, hold, split
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice
 from osls_jax._solvers.ascent import Ascent, Solver, Trace, at_maximum
+from osls_jax._support.storing import pytree
 
 
+@pytree
 class StepInfo(NamedTuple):
     """What `em_step` saw.
 
@@ -49,7 +51,7 @@ def em_step(params: Params, data: Data, ridge: ArrayLike = 0.01) -> tuple[Params
     return _em_step(params, data, arguments.check_ridge(ridge, data))
 
 
-@jax.jit
+@compiled
 def _em_step(params: Params, data: Data, ridge: Array) -> tuple[Params, StepInfo]:
     design, basis = make_design(data, ridge)
     w = e_step(basis.from_user(params), design)

@@ -13,19 +13,20 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from osls_jax._model import checks, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import Design, make_design
-from osls_jax._model.numerics import epsilon, void_if, with_value
+from osls_jax._model.numerics import epsilon, nan_if, with_value
 from osls_jax._model.params import Params, least_cost, posterior
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
 from osls_jax._solvers.search import Modes, search, shortlist
-from osls_jax._support.compiling import hot
+from osls_jax._support.storing import pytree
 
-Method = Literal["auto", "newton", "em", "lbfgs"]
+SolverName = Literal["auto", "newton", "em", "lbfgs"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Fit(names.KnowsColumns):
     """The result of `fit`: a pytree.
@@ -54,6 +55,8 @@ class Fit(names.KnowsColumns):
     _modes: Modes = dataclasses.field(repr=False)
     method: str = dataclasses.field(metadata={"static": True})
     lasso: Float[Array, ""] | None = None
+
+    lower = upper = None  # as in any `Result` with no intervals
 
     @property
     def pi(self) -> Float[Array, "K+1"]:
@@ -92,7 +95,7 @@ class Fit(names.KnowsColumns):
 def fit(
     data: Data,
     ridge: ArrayLike = 0.01,
-    method: Method = "auto",
+    method: SolverName = "auto",
     init: Params | None = None,
     *,
     lasso: ArrayLike = 0.0,
@@ -205,7 +208,7 @@ def held_shares(known: Array | None, design: Design) -> Float[Array, "K+1"]:
     return jnp.full_like(design.counts, jnp.nan) if known is None else known
 
 
-@hot
+@compiled(iterative=True)
 def fit_checked(
     data: Data,
     ridge: Array,
@@ -249,7 +252,7 @@ def fit_checked(
     )
     fault = arguments.fault(data, ridge, fixed.known, estimates, lasso)
     failed = fault != Status.CONVERGED
-    params, log_el, objective = void_if(failed, estimates)
+    params, log_el, objective = nan_if(failed, estimates)
     return Fit(
         params=params,
         log_el=log_el,

@@ -15,10 +15,12 @@ from osls_jax._model.problems import Point, Problem
 from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import Ascent, Trace
 from osls_jax._solvers.starts import Starts
+from osls_jax._support.storing import pytree
 
 _HEAT = 40  # steps from each start in a race
 
 
+@pytree
 class Modes(NamedTuple):
     """Where each start ended.
 

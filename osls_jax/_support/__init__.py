@@ -1,1 +1,1 @@
-"""Plumbing with no statistics in it: files, text and optional packages."""
+"""Plumbing with no statistics in it: files, pickles, text and optional packages."""

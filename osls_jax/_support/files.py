@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import math
@@ -18,13 +19,18 @@ PathLike = str | os.PathLike[str]
 
 
 @contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` whole when the block ends, or not at all. Its mode is kept."""
+def atomic(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
+    """A file that replaces `path` whole when the block ends, or not at all.
+
+    Args:
+        private: make it its owner's alone. Otherwise the mode of a file that exists is kept.
+    """
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("xb") as stream:
-            if target.exists():  # before anything private is written
+        opener = functools.partial(os.open, mode=0o600 if private else 0o666)
+        with open(draft, "xb", opener=opener) as stream:
+            if target.exists() and not private:  # before anything private is written
                 with contextlib.suppress(OSError, AttributeError):  # where one may not, or cannot
                     os.chown(draft, -1, target.stat().st_gid)
                 with contextlib.suppress(OSError):

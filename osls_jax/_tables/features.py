@@ -9,7 +9,8 @@ import numpy as np
 
 from osls_jax._model import wild
 from osls_jax._model.data import Data, bundle
-from osls_jax._tables import telltales
+from osls_jax._support.storing import stored
+from osls_jax._tables import separation
 from osls_jax._tables.columns import Columns
 from osls_jax._tables.filling import Donors, evened
 
@@ -43,6 +44,7 @@ class Rows(NamedTuple):
         raise IndexError(row)
 
 
+@stored
 @dataclasses.dataclass
 class Remarks:
     """What the user should know of their table.
@@ -50,17 +52,18 @@ class Remarks:
     Attributes:
         notes: how it was read.
         gaps: what was missing from it.
-        doubts: reasons to doubt the answer, each under a stable key.
+        warnings: reasons to doubt the answer, each under a stable key.
     """
 
     notes: list[str] = dataclasses.field(default_factory=list)
     gaps: list[str] = dataclasses.field(default_factory=list)
-    doubts: dict[str, str] = dataclasses.field(default_factory=dict)
+    warnings: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def every_note(self) -> list[str]:
         return [*self.notes, *self.gaps]
 
 
+@stored
 @dataclasses.dataclass(frozen=True)
 class Encoder:
     """The fitted rule: blank the wild cells, spread categories over 0/1 columns, and fill gaps.
@@ -89,19 +92,19 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
     present = ~np.isnan(columns.values)
     usable = present[samples[0]].any(0) & present[samples[1]].any(0)
     remarks.gaps += _of_gaps(columns, present, usable, used)
-    remarks.doubts |= _of_rates(columns, present, usable, samples)
+    remarks.warnings |= _of_rates(columns, present, usable, samples)
 
     counted = columns.values if used.all() else np.where(used[:, None], columns.values, np.nan)
     limits = wild.limits(counted, wild.most_values(*map(len, samples)))
     limits[:, [*columns.categories, *np.flatnonzero(~usable)]] = [[-np.inf], [np.inf]]
     if (cells := np.asarray(wild.beyond(counted, limits))).any():
-        remarks.doubts["wild_cells"] = (
+        remarks.warnings["wild_cells"] = (
             f"Wild cells, far beyond the rest of their columns, were treated as missing: "
             f"{_cells(cells, columns, rows)}. Mend them, or take logarithms if they are real."
         )
         columns = columns._replace(values=np.where(cells, np.nan, columns.values))
     elif (cells := _far_out(counted, usable, columns)).any():
-        remarks.doubts["wild_cells"] = (
+        remarks.warnings["wild_cells"] = (
             f"Some cells lie far beyond the rest of their columns: {_cells(cells, columns, rows)}. "
             "They were kept, since they could be a class; if they are slips, mend or blank them."
         )
@@ -111,14 +114,14 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
         raise ValueError(f"{rows.sources[0][0]} has no feature columns that vary; it needs one.")
     x, rng = _spread(columns.values, features.values()), np.random.default_rng(seed)
     origins = [column for column, _ in features.values()]
-    if "missing_rates" in remarks.doubts:
+    if "missing_rates" in remarks.warnings:
         blanked = np.isnan(evened(columns.values, samples, rng)[:, origins])
         x[blanked & ~blanked[used].all(0)] = np.nan
     donors = Donors.of(x if used.all() else x[used], rng)
     x = donors.fill(x, rng)
     if samples[1] is not samples[0]:
-        far = telltales.apart(x, np.where(used, rows.classes, -1), samples[1])
-        _remark_on_telltales(columns, usable, samples, {origins[i] for i in far}, remarks)
+        far = separation.apart(x, np.where(used, rows.classes, -1), samples[1])
+        _remark_on_separation(columns, usable, samples, {origins[i] for i in far}, remarks)
     train = samples[0]
     test = train if samples[1] is train else rows.classes < 0
     weights = rows.weights[train], rows.weights[test]
@@ -199,11 +202,11 @@ def _of_rates(
     }
 
 
-def _remark_on_telltales(
+def _remark_on_separation(
     columns: Columns, usable: np.ndarray, samples: list[np.ndarray], far: set[int], remarks: Remarks
 ) -> None:
     found = {column: f"in {columns.names[column]!r} they hardly overlap" for column in sorted(far)}
-    for column, values, count, matters in telltales.own_values(columns, *samples):
+    for column, values, count, matters in separation.own_values(columns, *samples):
         name = columns.names[column]
         words = f"in {name!r} only unlabelled rows have {_listed(values)} ({count} rows)"
         if matters and usable[column]:
@@ -211,7 +214,7 @@ def _remark_on_telltales(
         elif column in columns.categories and usable[column]:
             remarks.notes.append(f"I{words[1:]}.")
     if found:
-        remarks.doubts["telltale_column"] = (
+        remarks.warnings["telltale_column"] = (
             f"A column alone tells the samples apart: {_listed(found.values(), '; ')}. That is "
             "read as a novel class. If it comes from how the rows were collected, coded or scaled "
             "instead, mend the column or leave it out."

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._support.storing import stored
+
 _DONORS, _DONORS_A_COLUMN = 1000, 20
 _ROWS_AT_ONCE = 1024
 
@@ -29,6 +31,7 @@ def evened(x: np.ndarray, samples: list[np.ndarray], rng: np.random.Generator) -
     return x
 
 
+@stored
 class Donors(NamedTuple):
     """Some of the pooled rows, with the columns' means and standard deviations among them."""
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from osls_jax._support.storing import stored
 from osls_jax._tables.features import Remarks
 
 CELLS_AT_ONCE = 2**21  # the most that are made dense
@@ -15,6 +16,7 @@ def is_large(x: Any) -> bool:
     return bool(x.shape[1] > _COMPONENTS and x.shape[0] * x.shape[1] > CELLS_AT_ONCE)
 
 
+@stored
 class Reduction(NamedTuple):
     """A truncated singular value decomposition. It is not told which sample a row is in.
 

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._support.storing import stored
+
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a\x00]")
 
 
+@stored
 class Text(NamedTuple):
     """A column of trimmed text.
 
@@ -45,6 +48,7 @@ class Text(NamedTuple):
         return np.array(self.joined.split("\n"), object)[self.codes]
 
 
+@stored
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Named columns.

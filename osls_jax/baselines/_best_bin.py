@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from osls_jax._model import checks
+from osls_jax._model.derivatives import without_derivative
+from osls_jax._runtime.compiling import compiled
 
 _DELTA, _GAMMA = 0.1, 0.01
 
@@ -34,10 +35,11 @@ def best_bin(pure: Any, mixed: Any) -> Float[Array, ""]:
         checks.require(scores, scores == scores, name, "drop the missing scores")
     dtype = checks.float_dtype(*samples.values())
     pure, mixed = (checks.cast(scores, dtype) for scores in samples.values())
-    return weighted_best_bin(pure, jnp.ones_like(pure), mixed, jnp.ones_like(mixed))
+    weighted = pure, jnp.ones_like(pure), mixed, jnp.ones_like(mixed)
+    return without_derivative("best_bin", weighted_best_bin, *weighted)
 
 
-@jax.jit
+@compiled
 def weighted_best_bin(
     pure: Array, pure_weights: Array, mixed: Array, mixed_weights: Array
 ) -> Array:

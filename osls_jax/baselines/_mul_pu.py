@@ -2,26 +2,26 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from osls_jax._methods.result import Result
 from osls_jax._model import checks, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import make_design
-from osls_jax._model.estimate import Estimate
-from osls_jax._model.numerics import void_if
+from osls_jax._model.numerics import nan_if
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, TiedShares, expected_sizes, offset, split
 from osls_jax._model.status import Status
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice, starts
 from osls_jax._solvers.ascent import Ascent, at_maximum
 from osls_jax._solvers.fit import diagnose
 from osls_jax._solvers.search import search, shortlist
 
 
-def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0.0) -> Estimate:
+def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0.0) -> Result:
     """The classifier of Zheng and Raskutti (2023).
 
     It maximises the likelihood of which sample a row is in, with the chance that a row of class k
@@ -35,7 +35,7 @@ def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0
         lasso: the weight of their group lasso, as in `fit`.
 
     Returns:
-        `.pi` as it was given, `.status`, and `.classify(x)`.
+        A `Result` with `pi` as it was given, and no intervals.
     """
     check_data(data)
     shares = arguments.check_known(pi, "pi", data)
@@ -44,8 +44,8 @@ def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0
     return names.like(data, _mul_pu(data, shares, *penalties))
 
 
-@jax.jit
-def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Estimate:
+@compiled(iterative=True)
+def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Result:
     solver = choice.solver(data, lasso=lasso)
     design, basis = make_design(data, ridge, lasso)
     sizes = expected_sizes(pi, design)
@@ -64,4 +64,4 @@ def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Estimat
     fault = arguments.fault(data, ridge, pi, params, lasso)
     failed = fault != Status.CONVERGED
     status = jnp.where(failed, fault, diagnose(best, point, False, ridge))
-    return Estimate(pi, status, void_if(failed, params))
+    return Result(pi, status=status, classifier=nan_if(failed, params))

@@ -11,12 +11,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._estimates import weighted
+from osls_jax._methods import weighted
+from osls_jax._methods.result import Result
 from osls_jax._model import checks, folds, names
 from osls_jax._model.data import Data, check_data, data_status, pooled_features, pooled_weights
+from osls_jax._model.derivatives import without_derivative
 from osls_jax._model.design import standardise
 from osls_jax._model.numerics import select
 from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
 from osls_jax.baselines._best_bin import weighted_best_bin
 from osls_jax.baselines._network import Network, Trainee, forward
 
@@ -25,30 +29,37 @@ _BATCH = 200
 _LEAST_BATCHES = 5  # an epoch; fewer would leave a small sample's networks untrained
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Pulse(names.KnowsColumns):
-    """The result of `pulse`.
+@pytree
+class Heads(NamedTuple):
+    """The classifier f and the discriminator d, with the features' units and the label shift."""
 
-    Attributes:
-        pi: the shares of classes 0..K.
-        status: a `Status` code. Training has a fixed length, so `CONVERGED` says only that it ran.
-    """
+    networks: tuple[Network, Network]
+    units: tuple[Array, Array]
+    log_shift: Float[Array, "K"]
 
-    pi: Float[Array, "K+1"]
-    status: Int[Array, ""]
-    _networks: tuple[Network, Network] = dataclasses.field(repr=False)
-    _units: tuple[Array, Array] = dataclasses.field(repr=False)
-    _log_shift: Float[Array, "K"] = dataclasses.field(repr=False)
+    @property
+    def num_features(self) -> int:
+        return len(self.units[0])
 
-    def classify(self, x: Any) -> Int[Array, "rows"]:
-        """Novel where d(x) < 1/2, and otherwise f's class, corrected for the label shift."""
-        (mean, scale), (f, d) = self._units, self._networks
-        x = checks.rows_to_score(self._aligned(x), len(mean), mean.dtype)
+    def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
+        (mean, scale), (f, d) = self.units, self.networks
         x = (x - mean[None]) / scale[None]
-        known, margin = forward(f, x) + self._log_shift[None], forward(d, x)[:, 0]
-        decision = jnp.where(margin < 0, len(self._log_shift), known.argmax(1))
-        return jnp.where(jnp.isnan(margin + self.pi.sum()), -1, decision)
+        among_known, margin = jax.nn.softmax(forward(f, x) + self.log_shift[None]), forward(d, x)
+        return jnp.column_stack([jax.nn.sigmoid(margin) * among_known, jax.nn.sigmoid(-margin)])
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Pulse(Result):
+    """The result of `pulse`. Training has a fixed length, so `CONVERGED` says only that it ran."""
+
+    def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
+        """With no cost, novel where d(x) < 1/2, and otherwise the most probable known class."""
+        if cost is not None:
+            return super().classify(x, cost)
+        chances = self.posterior(x)
+        decision = jnp.where(chances[:, -1] > 0.5, len(self.pi) - 1, chances[:, :-1].argmax(1))
+        return jnp.where(jnp.isnan(chances[:, -1] + self.pi.sum()), -1, decision)
 
 
 def pulse(
@@ -75,7 +86,7 @@ def pulse(
         learning_rate: Adam's: by default 0.001, or 0.05 for linear models.
 
     Returns:
-        `.pi`, `.status`, and `.classify(x)`.
+        A `Result` with no intervals.
     """
     check_data(data)
     folds.require_rows(data, _PARTS, "PULSE")
@@ -84,7 +95,8 @@ def pulse(
         learning_rate = 1e-3 if widths else 5e-2
     rate = checks.scalar(learning_rate, "learning_rate", 0, jnp.inf, strict=True)
     epochs = checks.count(epochs, "epochs", 1)
-    result = _pulse(key, data, rate.astype(data.x_train.dtype), hidden=widths, epochs=epochs)
+    train = functools.partial(_pulse, hidden=widths, epochs=epochs)
+    result = without_derivative("pulse", train, key, data, rate.astype(data.x_train.dtype))
     return names.like(data, result)
 
 
@@ -178,9 +190,8 @@ def _loss(trainee: Trainee, key: Array, labelled: _Rows, unlabelled: _Rows) -> A
     return (classes + positive + unlabelled.weights * jax.nn.softplus(other[:, -1])).mean()
 
 
-@functools.partial(jax.jit, static_argnames=("hidden", "epochs"))
+@compiled(iterative=True)
 def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epochs: int) -> Pulse:
-    data = lax.stop_gradient(data)
     split_key, network_key, batch_key = jax.random.split(key, 3)
     weights, n, classes = pooled_weights(data), len(data.x_train), data.num_known
     x, mean, scale = standardise(pooled_features(data).T, weights / weights.sum())
@@ -235,4 +246,4 @@ def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epoc
     )
     pi = jnp.where(status == Status.CONVERGED, pi, jnp.nan)
     shift = jnp.log(shares.among_known / train_shares)
-    return Pulse(pi, status, _heads(final.network), (mean, scale), shift)
+    return Pulse(pi, status=status, classifier=Heads(_heads(final.network), (mean, scale), shift))  # type: ignore[arg-type]

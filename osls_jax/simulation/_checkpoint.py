@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from osls_jax._runtime.store import versions
 from osls_jax._support import files
-from osls_jax._support.store import versions
 from osls_jax.simulation import _fingerprint
 from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._replicate import Task, replicate

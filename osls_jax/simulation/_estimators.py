@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from osls_jax._inference.coverage import covers
-from osls_jax._inference.intervals import intervals
+from osls_jax._methods.mele import Mele
+from osls_jax._methods.result import Result
 from osls_jax._model import checks
 from osls_jax._model.data import Data
-from osls_jax._model.estimate import Estimate
-from osls_jax._solvers.fit import Method, fit
+from osls_jax._solvers.fit import SolverName, fit
 
 
 def mele(
-    ridge: float = 0.01, level: float | None = 0.95, method: Method = "auto"
-) -> Callable[[Data], Estimate]:
-    """An estimator for `run` that records π̂, its intervals and one status for both.
+    ridge: float = 0.01, level: float | None = 0.95, method: SolverName = "auto"
+) -> Callable[[Data], Result]:
+    """`methods.Mele`, as an estimator that takes no key.
 
     Args:
         ridge: as in `fit`.
@@ -31,16 +31,17 @@ def mele(
     return _Mele(float(ridge), level, method)
 
 
-def mele_with_coverage(data: Data, pi: list[float], ridge: float, level: float) -> Estimate:
+def mele_with_coverage(data: Data, pi: list[float], ridge: float, level: float) -> Result:
     """`mele`, but that it records only whether each interval would hold the true share."""
     result = fit(data, ridge)
     covered, status = covers(result, data, jnp.asarray(pi, result.pi.dtype), level)
-    return _Covering(result.pi, jnp.maximum(result.status, status), result.params, coverage=covered)
+    status = jnp.maximum(result.status, status)
+    return _Covering(result.pi, status=status, classifier=result.params, coverage=covered)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Covering(Estimate):
+class _Covering(Result):
     coverage: jax.Array | None = None
 
 
@@ -49,12 +50,7 @@ class _Covering(Estimate):
 class _Mele:
     ridge: ArrayLike
     level: ArrayLike | None
-    method: Method = dataclasses.field(metadata={"static": True})
+    method: SolverName = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, data: Data) -> Estimate:
-        result = fit(data, self.ridge, self.method)
-        if self.level is None:
-            return Estimate(result.pi, result.status, result.params)
-        lower, upper, statuses = intervals(result, data, self.level)
-        status = jnp.maximum(result.status, statuses.max())
-        return Estimate(result.pi, status, result.params, lower, upper)
+    def __call__(self, data: Data) -> Result:
+        return Mele(**vars(self))(None, data)  # type: ignore[arg-type]

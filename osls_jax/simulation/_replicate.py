@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from osls_jax._methods.method import Method
+from osls_jax._methods.result import Result, can_classify
 from osls_jax.simulation._scenarios import Scenario, Truth
 
 Estimator = Callable[..., Any]
@@ -50,7 +52,7 @@ def replicate(task: Task, index: Array) -> dict[str, Array]:
     for name, estimator in task.estimators.items():
         result = _call(estimator, data, estimator_key)
         found += _named(name, result)
-        if isinstance(truth, Truth) and truth.y is not None and hasattr(result, "classify"):
+        if isinstance(truth, Truth) and truth.y is not None and can_classify(result):
             used = truth.y >= 0
             correct = (result.classify(truth.x).astype(int) == truth.y.astype(int)) & used
             found.append((f"{name}.accuracy", correct.astype(float).mean(where=used)))
@@ -99,6 +101,8 @@ class _Static:
 def _as_pytree(function: Any, what: str) -> Any:
     if not callable(function):
         raise TypeError(f"{what} is a {type(function).__name__}; give a function.")
+    if isinstance(function, Method):  # its settings are about to be traced
+        function._check_settings()
     return _Static(function) if jax.tree_util.all_leaves([function]) else function
 
 
@@ -111,8 +115,13 @@ def _call(estimator: Estimator, data: Any, key: Array) -> Any:
 
 
 def _named(prefix: str, tree: Any) -> list[tuple[str, Array]]:
-    """A pytree's leaves under dotted names, but for those in private fields."""
-    named = []
+    """A pytree's leaves under dotted names, but for private fields and a `Result`'s classifier."""
+
+    def recorded(node: Any) -> Any:
+        has_one = isinstance(node, Result) and hasattr(node, "classifier")
+        return dataclasses.replace(node, classifier=None) if has_one else node
+
+    named, tree = [], jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, Result))
     for path, leaf in jax.tree.leaves_with_path(tree):
         if not any(getattr(entry, "name", "").startswith("_") for entry in path):
             suffix = jax.tree_util.keystr(path, simple=True, separator=".")

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from osls_jax._model import checks
 from osls_jax._model.data import Data, bundle, make_data
 from osls_jax._model.folds import shuffled_order
+from osls_jax._support.storing import pytree
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
 
@@ -26,6 +27,7 @@ PAPER_MEANS = (
 )
 
 
+@pytree
 class Truth(NamedTuple):
     """What estimates are scored against.
 

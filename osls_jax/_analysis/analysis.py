@@ -1,0 +1,319 @@
+"""One method's result for one concrete data set, and what else a front end may be asked of it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from osls_jax._analysis.settings import DESCRIPTIONS
+from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._inference.goodness import goodness_of_fit
+from osls_jax._inference.novelty import novelty_test
+from osls_jax._methods.drift.check import check_drift
+from osls_jax._methods.mele import Mele, MeleResult, from_fit
+from osls_jax._methods.method import Method
+from osls_jax._methods.result import Result, can_classify
+from osls_jax._methods.robust import mele_checks
+from osls_jax._methods.robust.method import Robust, RobustResult, novel_rows
+from osls_jax._model import folds
+from osls_jax._model.data import Data
+from osls_jax._model.status import Status
+from osls_jax._report import fields, warnings
+from osls_jax._report.contrast import novel_contrast
+from osls_jax._report.report import NO_GUARANTEES, Report, check_resamples
+from osls_jax._runtime import compiling, deferred, padding
+from osls_jax._runtime.compiling import compiled
+from osls_jax._runtime.progress import stage
+from osls_jax._runtime.running import running
+from osls_jax._runtime.store import Store
+from osls_jax._solvers.choice import num_parameters
+from osls_jax._solvers.fit import Fit
+from osls_jax._support.storing import stored
+from osls_jax._tables.features import Remarks
+
+T = TypeVar("T")
+_QUICK_MELE = 200  # parameters, up to which the JSON has the MELE though the answer needs none
+_LEAST_PARAMETERS = 40  # the robust count's work for each row, in those terms
+
+
+def running_on(
+    data: Data, store: Store | None = None, among: int = 0
+) -> AbstractContextManager[None]:
+    """The context in which to make and to use an `Analysis` of this data."""
+    size = (len(data.x_train) + len(data.x_test)) * max(num_parameters(data), _LEAST_PARAMETERS)
+    return running(size, store, among=among)
+
+
+@stored
+@dataclasses.dataclass(eq=False)
+class Analysis:
+    """A result, with the further fits and tests that go with it. It holds only NumPy arrays.
+
+    Attributes:
+        method: one of `methods`, or a user's function.
+        mele: the settings of the MELE and the robust estimate, should they be asked for beside it.
+        data: as it was given. A built-in method sees it padded, and a user's function does not.
+        room: unlabelled rows to pad up to, so that several samples share a compilation.
+        found: what has been computed so far, by name.
+    """
+
+    method: Any
+    mele: Mele
+    data: Data
+    keys: Array
+    room: int = 0
+    found: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, method: Any, settings: Mapping[str, Any], data: Data, seed: int, room: int = 0
+    ) -> "Analysis":
+        """Check the settings; `run` then finds the result.
+
+        Args:
+            settings: the front end's own, which the method's override.
+        """
+        own = {name: value for name, value in _settings_of(method).items() if value is not None}
+        mele = Mele(**{k: v for k, v in {**settings, **own}.items() if k in vars(Mele())})
+        mele._check(data, "the MELE")
+        return cls(method, mele, *_concrete((data, _keys(np.uint32(seed)))), room)
+
+    def run(self, scores: np.ndarray | None = None) -> "Analysis":
+        """Find the result, with the caller's own novelty scores if there are any."""
+        data, given = self._padded(), {}
+        if scores is not None:
+            parts = np.split(scores, [len(self.data.x_train)])
+            sizes = len(data.x_train), len(data.x_test)
+            given["scores"] = np.concatenate([*map(padding.lengthened, parts, sizes)])
+        with stage("estimating the shares"):
+            if isinstance(self.method, Method):
+                self.method._check(data, f"the estimate {self._asked!r}")
+                result = self.method._estimate(self.keys[0], data, **given)
+            else:
+                result = self._users_result()
+            return self._keep(result=result, drift=self._drift_check(result))
+
+    def adopt(self, fit: Fit) -> "Analysis":
+        """Take this fit for the result."""
+        fit = _concrete(fit)
+        own: dict[str, Any] = {"ridge": float(fit.ridge), "method": fit.method}
+        self.method = self.mele = dataclasses.replace(self.mele, **own)
+        return self._keep(result=from_fit(fit))
+
+    @property
+    def result(self) -> Result:
+        """The method's own. Intervals that take much more work may still be missing."""
+        return self.found["result"]
+
+    @property
+    def name(self) -> str:
+        """The estimate that is the answer."""
+        if isinstance(self.method, Method) and isinstance(self.result, RobustResult):
+            return "mele" if self.result.used_model else "robust"
+        return self._asked
+
+    @property
+    def level(self) -> float | None:
+        """That of the intervals; None for a user's function, which does not say."""
+        return float(np.asarray(self.mele.level)) if isinstance(self.method, Method) else None
+
+    def at_level(self, level: float | None) -> Result:
+        """The result with its intervals."""
+        return self._once(f"result at {level}", lambda: self._result_at(level))
+
+    def mele_result(self) -> MeleResult:
+        """The MELE, whether or not it is the answer."""
+        own = fields.mele_of(self.result)
+        return own or self._once("mele", lambda: self.mele._estimate(self.keys[0], self._padded()))
+
+    def robust(self, level: float | None = None) -> RobustResult:
+        """The robust estimate, whether or not it is the answer, for its guarantees."""
+        if hasattr(self.result, "displacement"):
+            raise ValueError(NO_GUARANTEES)
+        return self._robust(level)
+
+    def novel_rows(self, fdr: float) -> np.ndarray:
+        """Which unlabelled rows are novel, at this false discovery rate."""
+        return np.array(novel_rows(self.robust(), fdr))[: len(self.data.x_test)]
+
+    @property
+    def taught(self) -> np.ndarray:
+        """The class that the robust count's classifier was taught for each unlabelled row."""
+        return np.argmax(np.asarray(self.robust()._responsibilities), 0)[: len(self.data.x_test)]
+
+    def posterior(self, x: Any) -> np.ndarray:
+        """Each class's probability for these rows."""
+        if isinstance(self.method, Method):
+            return padding.by_row(self.result.posterior, x)
+        with compiling.plain():
+            return np.array(self.result.posterior(x))
+
+    def warnings(self, labels: Sequence[Any], features: Sequence[str]) -> dict[str, str]:
+        """Reasons to doubt the result, of those that take no further fit."""
+        drift = self._once("drift", lambda: self._drift_check(self.result))
+        return dict(warnings.of_result(self.result, self.data, self.sizes, drift, labels, features))
+
+    @property
+    def sizes(self) -> Any:
+        """The weight of each labelled class, and then of the unlabelled sample."""
+        return self._once("sizes", lambda: folds.sizes(self._padded())[1])
+
+    def report(
+        self,
+        labels: Sequence[Any],
+        features: Sequence[str],
+        remarks: Remarks,
+        level: float | None,
+        resamples: int,
+        *,
+        robust: bool = False,
+        fdr: float | None = None,
+        classify: bool = True,
+        with_mele: bool = False,
+    ) -> Report:
+        """The intervals, and the tests unless `resamples` is 0.
+
+        Args:
+            robust: set the robust estimate beside the answer.
+            fdr: the false discovery rate at which to name novel rows, if any.
+            classify: whether the unlabelled rows' classes are needed.
+            with_mele: fit and test the MELE too, where that is quick.
+        """
+        check_resamples(resamples)
+        counted = fields.count_of(self.result) is not None
+        # What is to be refused is refused before the tests are run.
+        beside = self._robust(level) if robust or counted or fdr is not None else None
+        name = f"result at {level}"
+        result = self.found.get(name) or self._result_at(level)  # it compiles during the tests
+        unchecked = fields.fit_of(self.result) is not None and not counted
+        quick = num_parameters(self.data) <= _QUICK_MELE and (counted or unchecked)
+        tested = unchecked or fields.goodness_of(self.result) is not None or (quick and with_mele)
+        novelty = self._novelty_test(resamples) if resamples and unchecked else None
+        goodness = self._goodness_of_fit(resamples) if resamples and tested else None
+        result, mele = self._once(name, lambda: result), None
+        if with_mele and (quick or fields.mele_of(result)):
+            own = fields.mele_of(result) or self.mele_result()
+            mele = _concrete(self._at(self.mele, own, level) if own.lower is None else own)
+        chances, contrast = None, None
+        if classify and can_classify(result):
+            chances, data = self.posterior(self.data.x_test), self._padded()
+            predicted = padding.lengthened(chances.argmax(1), len(data.x_test))
+            contrast = _concrete(novel_contrast(data, predicted))
+        return Report(
+            labels=labels,
+            features=features,
+            data=self.data,
+            sizes=self.sizes,
+            remarks=remarks,
+            name=self.name,
+            description=DESCRIPTIONS.get(self.name, f"that of {self.name}"),
+            settings=_settings_of(self.method),
+            level=level,
+            result=result,
+            result_warnings=self.warnings(labels, features),
+            chances=chances,
+            contrast=contrast,
+            guarantees=None if hasattr(result, "displacement") else beside,
+            robust=beside if robust else None,
+            fdr=fdr,
+            novel_rows=None if fdr is None else self.novel_rows(fdr),
+            resamples=resamples,
+            novelty=novelty,
+            goodness=goodness,
+            mele=mele,
+        )
+
+    @property
+    def _asked(self) -> str:
+        if isinstance(self.method, Method):
+            return type(self.method).__name__.lower()
+        return getattr(self.method, "__name__", type(self.method).__name__)
+
+    def _padded(self) -> Data:
+        return padding.padded(self.data, self.room)
+
+    def _once(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self.found:
+            self.found[name] = _concrete(compute())
+        return self.found[name]
+
+    def _users_result(self) -> Result:
+        with compiling.plain():
+            result = self.method(*jax.device_put((self.keys[0], self.data)))
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"{self._asked} returned a {type(result).__name__}; return an osls_jax.Result."
+            )
+        if np.shape(result.pi) != (self.data.num_known + 1,):
+            raise ValueError(
+                f"{self._asked} returned shares of shape {np.shape(result.pi)}; give "
+                f"{self.data.num_known + 1}, the novel class's last."
+            )
+        return from_fit(result) if isinstance(result, Fit) else result
+
+    def _keep(self, **found: Any) -> "Analysis":
+        """A result that has no numbers is an error."""
+        self.found = _concrete(found)
+        if np.isnan(self.result.pi).any():
+            raise ValueError(Status(int(self.result.status) or Status.NON_FINITE).message)
+        return self
+
+    def _drift_check(self, result: Result) -> Any:
+        """Whatever the method, the user is told of drift, unless the method follows it."""
+        if hasattr(result, "displacement"):
+            return None
+        return getattr(result, "_drift", None) or check_drift(self._padded())
+
+    def _at(self, method: Method[Any], result: Any, level: float | None) -> Any:
+        if level is None or (result.lower is not None and level == method.level):
+            return result
+        method = dataclasses.replace(method, level=level)
+        with stage("finding the intervals"):
+            return method._with_intervals(self.keys[0], self._padded(), result)
+
+    def _result_at(self, level: float | None) -> Result:
+        if level is not None and not isinstance(self.method, Method):
+            raise ValueError(f"{self._asked} sets the level of its own intervals; leave level out.")
+        return self._at(self.method, self.result, level)
+
+    def _robust(self, level: float | None) -> RobustResult:
+        method, counted = Robust(**vars(self.mele)), fields.count_of(self.result) is not None
+        own: Any = self.result
+        if not counted:
+            purpose = "the robust estimate, which gives the bound, the test and the novel rows,"
+            own = self._once("robust", lambda: method._run(self.keys[0], self._padded(), purpose))
+        elif level is not None:
+            return self.at_level(level)  # type: ignore[return-value]
+        return self._once(f"robust at {level}", lambda: self._at(method, own, level))
+
+    def _novelty_test(self, resamples: int) -> BootstrapTest:
+        fit, data = self.mele_result().fit, self._padded()
+        with stage("testing for a novel class"):
+            return _concrete(novelty_test(self.keys[1], fit, data, resamples=resamples))
+
+    def _goodness_of_fit(self, resamples: int) -> BootstrapTest:
+        if resamples == mele_checks.RESAMPLES and (test := fields.goodness_of(self.result)):
+            return test
+        fit, data = self.mele_result().fit, self._padded()
+        with stage("testing the model's fit"):
+            return _concrete(goodness_of_fit(self.keys[2], fit, data, resamples=resamples))
+
+
+def _settings_of(method: Any) -> dict[str, Any]:
+    return vars(method) if isinstance(method, Method) else {}
+
+
+def _concrete(tree: T) -> T:
+    """As NumPy arrays, which keep their dtype through a pickle."""
+    return jax.device_get(deferred.computed(tree))
+
+
+@compiled
+def _keys(seed: Array) -> Array:
+    """The method's key, and then those of the two tests, of which `Robust` draws the second too."""
+    key = jax.random.PRNGKey(seed)
+    return jax.numpy.vstack([key, jax.random.split(key, 3)[:2]])

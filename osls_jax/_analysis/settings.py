@@ -1,0 +1,45 @@
+"""From a front end's arguments to a method."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from osls_jax import methods
+from osls_jax._methods.method import Method
+
+BY_NAME: dict[str, Any] = {name.lower(): getattr(methods, name) for name in methods.__all__}
+DESCRIPTIONS = {name: kind._description for name, kind in BY_NAME.items()}
+DEFAULTS = {name: value for kind in BY_NAME.values() for name, value in vars(kind()).items()}
+
+
+def choose(estimate: Any, settings: Mapping[str, Any]) -> Any:
+    """The method that `estimate` names or is, with those of these settings that it has."""
+    if isinstance(estimate, str) and estimate in BY_NAME:
+        estimate = BY_NAME[estimate]()
+    elif isinstance(estimate, type) or not callable(estimate):
+        raise ValueError(
+            f"estimate is {estimate!r}; choose one of {list(BY_NAME)}, a method such as "
+            "methods.Mele(), or a function (key, data) -> Result."
+        )
+    if not isinstance(estimate, Method):
+        return estimate
+    own = vars(estimate)
+    given = {name: value for name, value in _changed(settings).items() if name in own}
+    for name in given.keys() & _changed(own):
+        if not np.array_equal(given[name], own[name]):
+            raise ValueError(
+                f"{name} is {given[name]!r}, but the method's own is {own[name]!r}; give it once."
+            )
+    return dataclasses.replace(estimate, **given)
+
+
+def unused(settings: Mapping[str, Any], *chosen: Any) -> list[str]:
+    """The settings that are not at their defaults, and that none of these methods has."""
+    used = {name for method in chosen if isinstance(method, Method) for name in vars(method)}
+    return [name for name in _changed(settings) if name not in used]
+
+
+def _changed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in settings.items() if not np.array_equal(v, DEFAULTS.get(k, v))}

@@ -1,0 +1,1 @@
+"""The commands `osls fit` and `osls study`."""

@@ -1,0 +1,44 @@
+"""The `osls` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from osls_jax._commands import fit, study
+from osls_jax._runtime import cores
+from osls_jax._support.text import printable
+from osls_jax._support.version import __version__
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A fault in the input is one line on standard error, and exit code 2."""
+    parser = argparse.ArgumentParser(
+        prog="osls", description="Class shares under open-set label shift.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"osls_jax {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, module in (("fit", fit), ("study", study)):
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # labels that the terminal cannot encode
+    try:
+        with cores.one_blas_thread:
+            arguments.run(arguments)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError) as error:
+        print(f"osls: error: {printable(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("osls: interrupted", file=sys.stderr, flush=True)
+        if argv is None:  # an orderly exit would wait for the compiler, and for XLA's threads
+            os._exit(130)
+        return 130
+    return 0

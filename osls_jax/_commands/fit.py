@@ -1,0 +1,192 @@
+"""`osls fit`: from one or two files to shares, intervals, tests and warnings."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from osls_jax import methods
+from osls_jax._analysis import settings
+from osls_jax._analysis.analysis import Analysis, running_on
+from osls_jax._commands import fit_files, flags, groups
+from osls_jax._model import checks
+from osls_jax._report.report import NO_GUARANTEES, check_resamples
+from osls_jax._runtime import cores, progress
+from osls_jax._runtime.precision import float64
+from osls_jax._runtime.store import Store
+from osls_jax._support import extras, files
+from osls_jax._support.text import note
+from osls_jax._tables.labels import novel_name
+from osls_jax._tables.reading import read_tables
+from osls_jax._tables.selection import Selection
+
+HELP = "Estimate the class shares of an unlabelled file, which may hold a novel class."
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+_RESAMPLES = 99
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's flags."""
+    about = "labelled rows, as CSV (gzipped or not), .xlsx or Parquet"
+    parser.add_argument("train", type=Path, metavar="TRAIN", help=about)
+    about = "unlabelled rows; leave it out if they are the rows of TRAIN with an empty label"
+    # With nargs="?", argparse would not find a TEST that comes after a flag.
+    parser.add_argument("test", type=Path, metavar="[TEST]", help=about).required = False
+    add = parser.add_argument_group("columns").add_argument
+    add("--label", required=True, metavar="COLUMN", help="TRAIN's column of classes")
+    many = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
+    add("--features", **many, help="use only these (default: all of TRAIN's others)")  # type: ignore[arg-type]
+    add("--drop", **many, help="leave these out, such as an id")  # type: ignore[arg-type]
+    add("--by", metavar="COLUMN", help="answer for each group of the unlabelled rows")
+    add("--novel-label", metavar="NAME", help="what to call the novel class (default: novel)")
+    add("--unlabeled-label", metavar="LABEL", help="with no TEST, it marks unlabelled rows too")
+
+    add = parser.add_argument_group("analysis").add_argument
+    about = "; ".join(f"{name}: {text}" for name, text in settings.DESCRIPTIONS.items())
+    add("--estimate", choices=settings.BY_NAME, default="auto", help=f"{about} (default: auto)")
+    add("--robust", action="store_true", help="set auto's shares beside those of --estimate mele")
+    add(
+        "--fdr", type=float, metavar="RATE", help="name the novel rows at this false discovery rate"
+    )
+    flags.add_settings(add)
+    about = f"of the MELE's tests; 0 skips them (default: {_RESAMPLES})"
+    add("--resamples", type=int, default=_RESAMPLES, help=about)
+    add("--seed", type=int, default=0, help="for the tests and the robust estimate (default: 0)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print JSON in place of the table")
+    add(
+        "--predictions", type=Path, metavar="CSV", help="write unlabelled rows' classes and chances"
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the shares to a .png, .pdf or .svg")
+    add(
+        "--picture", type=Path, metavar="FILE", help="draw both samples in two dimensions, likewise"
+    )
+    add("--output", type=Path, metavar="CSV", help="with --by, write the table of shares")
+
+    add = parser.add_argument_group("file format, if it is not detected").add_argument
+    add("--encoding", help="such as cp1250 or shift_jis")
+    add("--delimiter", metavar="CHARACTER", help='between cells; "tab" for a tab')
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read, fit, test and report."""
+    _check_arguments(arguments)
+    given = flags.read_settings(arguments)
+    method = settings.choose(arguments.estimate, given)
+    _check_flags_are_used(arguments, given, method)
+    (_answer_once if arguments.by is None else _answer_each)(arguments, method, given)
+
+
+def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
+    with progress.shown(), progress.stage("reading"), float64():
+        chosen, classes = _read(arguments)
+        data, features, remarks = chosen.prepare(arguments.seed)
+    lines, dropped = chosen.to_join(arguments.drop if arguments.predictions else [])
+    del chosen  # the tables can take more memory than the fit does
+    for text in remarks.every_note():
+        note(text)
+    with running_on(data, Store.of_user()):
+        analysis = Analysis.of(method, given, data, arguments.seed).run()
+        wanted = {"robust": arguments.robust, "fdr": arguments.fdr, "with_mele": arguments.json}
+        report = analysis.report(
+            classes, features, remarks, arguments.level, arguments.resamples, **wanted
+        )
+    try:
+        print(files.to_json(report.as_dict()) if arguments.json else report.text())
+    finally:  # a closed pipe, as after `| head`, must not cost the files
+        if arguments.predictions is not None:
+            predictions = fit_files.predictions(report)
+            fit_files.write_predictions(arguments.predictions, lines, predictions, dropped)
+        if arguments.plot is not None:
+            fit_files.plot_shares(arguments.plot, classes, arguments.level, report.estimates())
+        if arguments.picture is not None:
+            fit_files.plot_samples(arguments.picture, report)
+
+
+def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
+    cores.use_threads()
+    with progress.shown():
+        with progress.stage("reading"):
+            chosen, classes = _read(arguments)
+        table = groups.Groups.of(chosen, classes, method, given, arguments)
+    for text in table.notes():
+        note(text)
+    try:
+        print(files.to_json(table.as_dict()) if arguments.json else table.text())
+    finally:
+        if arguments.output is not None:
+            files.write_csv(arguments.output, *table.tidy())
+        if arguments.predictions is not None:
+            lines, dropped = chosen.to_join([arguments.by, *arguments.drop])
+            fit_files.write_predictions(arguments.predictions, lines, table.predictions(), dropped)
+        if arguments.plot is not None:
+            fit_files.plot_groups(arguments.plot, classes, arguments.level, table.estimates())
+    if all(group.error for group in table.groups):
+        raise ValueError(f"No group has an answer. {table.groups[0].error}")
+
+
+def _read(arguments: argparse.Namespace) -> tuple[Selection, list[str]]:
+    """The rows and columns to use, and the K + 1 classes' names."""
+    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f'--delimiter is {delimiter!r}; give one character, or "tab".')
+    decimal = {"point": ".", "comma": ","}.get(arguments.decimal)
+    as_text = [arguments.label, *arguments.drop, *filter(None, [arguments.by])]
+    chosen = Selection.of(
+        read_tables(_inputs(arguments), arguments.encoding, delimiter, decimal, as_text),
+        arguments.label,
+        arguments.features,
+        arguments.drop,
+        arguments.unlabeled_label,
+        arguments.by,
+    )
+    return chosen, [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
+
+
+def _inputs(arguments: argparse.Namespace) -> list[Path]:
+    return [path for path in (arguments.train, arguments.test) if path is not None]
+
+
+def _check_flags_are_used(
+    arguments: argparse.Namespace, given: dict[str, float], method: Any
+) -> None:
+    if arguments.fdr is not None and isinstance(method, methods.Drift):
+        raise ValueError(f"Leave out --fdr. {NO_GUARANTEES}")
+    beside = [methods.Robust()] if arguments.robust or arguments.fdr is not None else []
+    unused = settings.unused(given, method, *beside)
+    if arguments.resamples not in (0, _RESAMPLES) and not hasattr(method, "method"):
+        unused.append("resamples")  # only a method with the MELE's solver has its tests
+    flags.refuse(unused, f"--estimate {arguments.estimate}")
+
+
+def _check_arguments(arguments: argparse.Namespace) -> None:
+    """Refuse now what would otherwise fail after the work, or overwrite an input."""
+    if arguments.fdr is not None:
+        checks.scalar(arguments.fdr, "--fdr", 0, 1, strict=True)
+    check_resamples(arguments.resamples)
+    if arguments.by is None and arguments.output is not None:
+        raise ValueError("--output goes with --by; for one sample, use --json or --predictions.")
+    if arguments.by is not None and (arguments.picture is not None or arguments.robust):
+        raise ValueError("--picture and --robust are for one sample; leave them out, or --by.")
+    if not 0 <= arguments.seed < 2**32:
+        raise ValueError(f"The seed is {arguments.seed}; give an integer from 0 to 2**32 - 1.")
+    if arguments.unlabeled_label is not None and arguments.test is not None:
+        raise ValueError("--unlabeled-label is for one file; leave it out, or leave out TEST.")
+    taken = _inputs(arguments)
+    for path in taken:
+        if not path.exists() or path.is_dir():
+            raise ValueError(f"{path} is not a file; check the path.")
+    drawings = {"--plot": arguments.plot, "--picture": arguments.picture}
+    for output in filter(None, (arguments.predictions, arguments.output, *drawings.values())):
+        for path in taken:
+            both = output.exists() and path.exists()
+            if output.resolve() == path.resolve() or (both and output.samefile(path)):
+                raise ValueError(f"Writing {output} would overwrite {path}; choose another name.")
+        files.check_writable(output)
+        taken.append(output)
+    for flag, path in drawings.items():
+        if path is not None:
+            if path.suffix.lower() not in _PLOT_FORMATS:
+                raise ValueError(f"{flag} is {path}; end its name in .png, .pdf or .svg.")
+            extras.require("matplotlib", "plot")

@@ -1,1 +1,0 @@
-"""What needs no model (scores, counts and guarantees), and the choice among estimates."""

@@ -1,0 +1,430 @@
+"""`OpenSetClassifier`: labels and tables in, the functional core underneath."""
+
+import copy
+import itertools
+import numbers
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from osls_jax import _legacy, methods
+from osls_jax._analysis import settings
+from osls_jax._analysis.analysis import Analysis, running_on
+from osls_jax._estimator import callers, targets
+from osls_jax._estimator.inputs import Inputs, Samples, unwrapped
+from osls_jax._estimator.learner import LearnedPosterior, run_with_learner
+from osls_jax._methods.drift.method import NOVEL_DISTANCE
+from osls_jax._methods.method import check_setting
+from osls_jax._methods.result import Result
+from osls_jax._methods.robust.method import RobustResult
+from osls_jax._model import checks
+from osls_jax._model.data import Data
+from osls_jax._model.params import check_cost, least_cost
+from osls_jax._report import fields
+from osls_jax._report.warnings import of_intervals, of_status
+from osls_jax._runtime import cores, padding
+from osls_jax._runtime.precision import float64
+from osls_jax._solvers.closed_set import closed_set
+from osls_jax._solvers.fit import Fit, SolverName
+from osls_jax._support import storing
+from osls_jax._support.text import printable
+from osls_jax._support.warning import OpenSetWarning
+from osls_jax._tables.features import Remarks, Rows
+from osls_jax._tables.labels import novel_name
+
+_SETTINGS = ("level", "ridge", "method", "novel_distance")  # the arguments that go to a method
+_NO_UNLABELLED = (
+    "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN. If "
+    "another label marks them, as 0 does in positive-unlabelled data, say so: unlabeled_label=0."
+)
+_UNSORTED = (
+    "classes_ is not sorted, since the novel label comes last, but scikit-learn's metrics take "
+    "predict_proba's columns to be. Pass sort_classes=True for them, or False to keep this order."
+)
+_COUNTED_AS_NOVEL = (
+    "{!r} marks unlabelled rows and names the novel class too, and score took it for the class. "
+    "To leave those rows out, mark them by None or choose another novel_label."
+)
+
+
+class _NotConverged(OpenSetWarning, ConvergenceWarning):
+    """A filter for either category catches it."""
+
+
+class _Text(str):
+    """Text that a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+
+class OpenSetClassifier(ClassifierMixin, BaseEstimator):
+    """Estimate class shares and classify, when unlabelled rows may hold a class never labelled.
+
+    By default the answer is that of `methods.Auto`: the paper's MELE where its model
+    is seen to hold, and otherwise a count that needs none. `fit` raises an `OpenSetWarning` for
+    each reason to doubt it. It computes in float64, whatever JAX's settings are, and leaves them
+    as they were.
+
+    X may be an array, a DataFrame, with text or categorical columns too, or a SciPy sparse matrix.
+    Missing values and wild cells are filled by one rule for all rows, with a warning.
+
+    Args:
+        ridge: the MELE's penalty, as in `osls_jax.fit`.
+        novel_label: the novel class's label. By default it is one more than the largest known
+            label, or "novel" if the labels are text.
+        cost: `cost[k, j]` is the price of predicting `classes_[j]` when the truth is
+            `classes_[k]`. By default all mistakes cost the same.
+        level: the intervals' confidence level.
+        method: the MELE's solver, as in `osls_jax.fit`.
+        random_state: an integer seed, for the folds and the tests.
+        estimate: one of `osls_jax.methods`, such as `methods.Drift()`; its name, which is "auto",
+            "mele", "robust", "drift" or "lasso"; or any function `(key, data) -> Result`. `ridge`,
+            `level`, `method` and `novel_distance` go to a method that has such a setting.
+        learner: a scikit-learn classifier, to score and classify the rows in place of the built-in
+            ones. It is cloned and cross-fitted. Only "auto" and "robust" have a use for it.
+        unlabeled_label: the label in y that marks unlabelled rows, as None and NaN always do.
+            "auto" is -1, unless `X_unlabeled` is given, or None or NaN marks rows and the other
+            labels, such as -1 and 1, show -1 to be a class.
+        sort_classes: True sorts the novel label in among the others, as scikit-learn's metrics
+            expect. False keeps it last. So does None, but `predict_proba` warns if that matters.
+        novel_distance: as in `methods.Drift`.
+
+    Attributes:
+        classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
+        proportions_: their shares of the unlabelled rows.
+        estimate_: which estimate those are, such as "robust" or "mele". `summary` says why.
+        details_: that estimate's own `Result`, with fields such as `displacement`. For the MELE it
+            is `result_`.
+        selected_features_: with `estimate="lasso"`, the names of the features that it kept.
+        at_least_: a lower confidence bound on the novel share, which needs no model.
+        p_value_: of "no novel class", which needs none either.
+        result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
+            fitted when first read.
+        data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
+            always the last.
+        n_features_in_: the number of features.
+        feature_names_in_: their names, if X had any.
+    """
+
+    data_: Data
+    _learned: LearnedPosterior | None
+
+    def __init__(
+        self,
+        ridge: float = 0.01,
+        *,
+        novel_label: Any = None,
+        cost: Any = None,
+        level: float = 0.95,
+        method: SolverName = "auto",
+        random_state: int = 0,
+        estimate: str | Callable[[Any, Data], Result] = "auto",
+        learner: Any = None,
+        unlabeled_label: Any = "auto",
+        sort_classes: bool | None = None,
+        novel_distance: float = NOVEL_DISTANCE,
+    ) -> None:
+        self.ridge = ridge
+        self.novel_label = novel_label
+        self.cost = cost
+        self.level = level
+        self.method = method
+        self.random_state = random_state
+        self.estimate = estimate
+        self.learner = learner
+        self.unlabeled_label = unlabeled_label
+        self.sort_classes = sort_classes
+        self.novel_distance = novel_distance
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format": storing.FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_format" in state:
+            storing.check_format(state.pop("_format"))
+        else:  # version 0.1.0 had fewer arguments, and gave only the MELE
+            state = OpenSetClassifier(estimate="mele").get_params() | state
+            state = _legacy.estimator_state(state)
+        super().__setstate__(state)
+
+    def __dir__(self) -> list[str]:
+        """A notebook reads every attribute that is listed, so those that need a fit are not."""
+        result = self._analysis.result if hasattr(self, "_analysis") else None
+        hidden = set() if result and fields.count_of(result) else {"at_least_", "p_value_"}
+        hidden |= set() if result and fields.mele_of(result) else {"result_"}
+        return [name for name in object.__dir__(self) if name not in hidden and hasattr(self, name)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        X_unlabeled: Any = None,
+        sample_weight_unlabeled: Any = None,
+    ) -> Self:
+        """Fit to labelled and unlabelled rows.
+
+        With no unlabelled rows it warns, and is a multinomial regression with a novel share of 0.
+        `quantify` can then answer for any sample.
+
+        Args:
+            X: features.
+            y: labels. None, NaN and `unlabeled_label` mark a row as unlabelled.
+            sample_weight: frequency weights for the rows of X.
+            X_unlabeled: unlabelled rows. A Pipeline transforms them only if its `transform_input`
+                names them. For cross-validation, `(rows,)` keeps them whole in every fold.
+            sample_weight_unlabeled: frequency weights for those.
+        """
+        own = unwrapped(X_unlabeled, 2)
+        samples = Samples.of(self, X, own)
+        labels = targets.as_labels(y, samples.sizes["X"])
+        marks = targets.Marks.of(labels, self.unlabeled_label, own is not None)
+        callers.check_marks_survive(marks.values == (0,))
+        hidden, own_weights = marks.rows(labels), unwrapped(sample_weight_unlabeled, 1)
+        known, rows = targets.pool(labels, hidden, samples.sizes, sample_weight, own_weights)
+        classes = [*known, novel_name(known, self.novel_label, "novel_label")]
+        order = targets.order(classes, self.sort_classes)
+        remarks = Remarks(warnings={"marks": marks.doubt} if marks.doubt else {})
+        if rows.classes.min() >= 0:  # as semi-supervised estimators allow
+            _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
+        if own is not None:
+            as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
+            remarks.warnings |= callers.warnings_of_own_sample(self, as_long)
+
+        messages = self._fit(samples, rows, classes, order, remarks)
+        kept = np.flatnonzero((rows.classes >= 0) & (rows.weights > 0))
+        self._labelled = samples.labelled(kept), rows.classes[kept], rows.weights[kept]
+        self._marks = marks.values if hidden.any() else ()
+        _warn(messages)
+        return self
+
+    def quantify(self, X: Any, sample_weight: Any = None, *, full_output: bool = False) -> Any:
+        """The shares of `classes_` in another unlabelled sample. The model is left as it was.
+
+        The answer, and any warning, is that of fitting anew to the labelled rows and this sample.
+
+        Args:
+            X: unlabelled rows.
+            sample_weight: frequency weights for them.
+            full_output: return a model fitted to this sample, for its intervals and predictions.
+        """
+        check_is_fitted(self, "classes_")
+        labelled, codes, weights = self._labelled
+        samples, other = labelled.beside(self, X), copy.copy(self)
+        own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
+        rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
+        _warn(other._fit(samples, rows, self._labels(), self._order, Remarks()))
+        return other if full_output else other.proportions_
+
+    @property
+    def details_(self) -> Result | Fit:
+        check_is_fitted(self, "classes_")
+        is_mele = self.estimate_ == "mele" and self._analysis.level is not None
+        return self.result_ if is_mele else self._analysis.result
+
+    @property
+    def selected_features_(self) -> list[str]:
+        if (selected := getattr(self._open_set().result, "selected", None)) is None:
+            raise NotFittedError('Only estimate="lasso" selects features; fit with that.')
+        return list(itertools.compress(self._feature_names(), selected))
+
+    @property
+    def result_(self) -> Fit:
+        with self._running():
+            return self._analysis.mele_result().fit
+
+    @property
+    def at_least_(self) -> float:
+        return float(self._guarantees().at_least)
+
+    @property
+    def p_value_(self) -> float:
+        return float(self._guarantees().p_value)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The chance of each of `classes_`, for rows from the unlabelled population."""
+        chances, messages = self._chances(X)
+        if self.sort_classes is None and not targets.is_sorted(self.classes_.tolist()):
+            messages["unsorted"] = _UNSORTED
+        _warn(messages)
+        return chances
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The label with the least expected cost."""
+        chances, messages = self._chances(X)
+        with self._running():
+            codes = padding.by_row(lambda rows: least_cost(rows, self.cost), chances)
+        checks.require(
+            codes, codes >= 0, "The prediction", "that row of X overflows, so rescale it"
+        )
+        _warn(messages)
+        return self.classes_[codes]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy on the rows that have a label. Unlabelled ones are left out."""
+        predicted, classes = self.predict(X), self.classes_.tolist()
+        labels = targets.as_labels(y, len(predicted))
+        marks = targets.Marks(tuple(mark for mark in self._marks if mark not in classes))
+        weights = targets.as_weights(sample_weight, len(labels), "sample_weight")
+        shown = ~marks.rows(labels) & (weights > 0)
+        if not shown.any():
+            raise ValueError(
+                "No row to be scored has a label. For cross-validation, use folds that each hold "
+                "labelled rows, such as StratifiedKFold's."
+            )
+        novel = classes[self._order.argmax()]
+        if novel in self._marks and novel in labels[shown].tolist():
+            _warn({"marks": _COUNTED_AS_NOVEL.format(novel)})
+        return float(np.average(predicted[shown] == labels[shown], weights=weights[shown]))
+
+    def intervals(self, level: float | None = None) -> np.ndarray:
+        """Confidence intervals for `proportions_`: a row (lower, upper) for each class."""
+        analysis = self._open_set()
+        with self._running():
+            result = analysis.at_level(self._level(level))
+        if result.lower is None:
+            raise ValueError(
+                f"{self.estimate_} gave no intervals; give its Result lower and upper."
+            )
+        _warn(dict(of_intervals(result)))
+        return np.transpose([result.lower, result.upper])[self._order]
+
+    def novel_rows(self, fdr: float = 0.1) -> np.ndarray:
+        """Which unlabelled rows are novel at this false discovery rate, as `osls_jax.novel_rows`.
+
+        There is an entry for each unlabelled row of X, and then for each row of `X_unlabeled`.
+        """
+        self._guarantees()
+        with self._running():
+            return self._analysis.novel_rows(fdr)
+
+    def summary(self, *, robust: bool = False, resamples: int = 99) -> str:
+        """Which estimate it is and why, its intervals, tests and warnings, as `osls fit` prints.
+
+        Args:
+            robust: set the default estimate beside that of `estimate="mele"`.
+            resamples: for the MELE's tests; 0 skips them.
+        """
+        analysis, names = self._open_set(), (self._labels(), self._feature_names())
+        with self._running():
+            report = analysis.report(*names, self._remarks, self._level(), resamples, robust=robust)
+        notes = (printable(f"Note: {note}") for note in self._remarks.every_note())
+        return _Text("\n".join([report.text(), *notes]))
+
+    def _fit(
+        self, samples: Samples, rows: Rows, classes: list[Any], order: np.ndarray, remarks: Remarks
+    ) -> dict[str, str]:
+        """Set the fitted attributes, and return what to warn of."""
+        given = {name: getattr(self, name) for name in _SETTINGS}
+        method, messages = self._method(given)
+        seed, closed = self._seed(), bool(rows.classes.min() >= 0)
+        with float64(), cores.one_blas_thread:
+            if self.cost is not None:
+                check_cost(self.cost, len(classes), np.dtype(float))
+            inputs, data = Inputs.fit(samples, rows, seed, remarks)
+        with running_on(data):
+            analysis, learned = Analysis.of(method, given, data, seed), None
+            if closed:
+                analysis.adopt(closed_set(padding.padded(data), analysis.mele.ridge))
+                messages |= of_status(fields.status_of(analysis.result))
+            else:
+                if self.learner is None or "learner" in messages:
+                    analysis.run()
+                else:
+                    learned = run_with_learner(analysis, self.learner, seed)
+                messages |= analysis.warnings(classes, inputs.names(data.x_train.shape[1]))
+        self.proportions_, self.estimate_ = np.array(analysis.result.pi)[order], analysis.name
+        self.classes_, self._order = targets.as_array(classes)[order], order
+        self._analysis, self._learned, self.data_ = analysis, learned, analysis.data
+        self._inputs, self._remarks, self._closed_set = inputs, remarks, closed
+        return {gap: gap for gap in remarks.gaps} | remarks.warnings | messages
+
+    def _method(self, given: dict[str, Any]) -> tuple[Any, dict[str, str]]:
+        """The method with these settings, and a warning of each argument that it cannot use."""
+        for name, value in given.items():
+            check_setting(name, value)
+        method = settings.choose(self.estimate, given)
+        idle = settings.unused(given, method)
+        if self.learner is not None and not isinstance(method, methods.Auto | methods.Robust):
+            idle.append("learner")
+        found = {
+            name: f"estimate={self.estimate!r} cannot use {name}; leave it out." for name in idle
+        }
+        # With a name it is only a warning, since a grid search may cross names with arguments.
+        if found and not isinstance(self.estimate, str):
+            raise ValueError(found[idle[0]])
+        return method, found
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state) % 2**32
+        return int(check_random_state(self.random_state).randint(2**31))
+
+    def _level(self, level: float | None = None) -> float | None:
+        """That asked for; or the estimator's, unless it was left to a method or a function."""
+        if (
+            level is None
+            and not isinstance(self.estimate, str)
+            and self.level == methods.Auto().level
+        ):
+            return self._analysis.level
+        level = self.level if level is None else level
+        check_setting("level", level)
+        return float(level)
+
+    def _running(self) -> AbstractContextManager[None]:
+        check_is_fitted(self, "classes_")
+        return running_on(self._analysis.data)
+
+    def _feature_names(self) -> list[str]:
+        return self._inputs.names(self.data_.x_train.shape[1])
+
+    def _labels(self) -> list[Any]:
+        """`classes_` in the core's order."""
+        return self.classes_[self._order.argsort()].tolist()
+
+    # A NotFittedError is both a ValueError and an AttributeError, so `hasattr` works with these.
+    def _guarantees(self) -> RobustResult:
+        analysis, level = self._open_set(), self._level()
+        try:
+            with self._running():
+                return analysis.robust(level)
+        except ValueError as error:
+            raise NotFittedError(str(error)) from None
+
+    def _open_set(self) -> Analysis:
+        check_is_fitted(self, "classes_")
+        if self._closed_set:
+            raise NotFittedError(_NO_UNLABELLED)
+        return self._analysis
+
+    def _chances(self, X: Any) -> tuple[np.ndarray, dict[str, str]]:
+        """`predict_proba`, and what to warn of."""
+        check_is_fitted(self, "classes_")
+        posterior, messages = self._learned or self._analysis.posterior, dict[str, str]()
+        with self._running():
+            blocks = [posterior(x) for x in self._inputs.features(self, X, messages)]
+        return np.concatenate(blocks)[:, self._order], messages
+
+
+def _warn(messages: dict[str, str]) -> None:
+    for key, message in messages.items():
+        category = _NotConverged if key == "not_converged" else OpenSetWarning
+        warnings.warn(printable(message), category, stacklevel=3)

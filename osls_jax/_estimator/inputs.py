@@ -1,0 +1,168 @@
+"""The estimator's `X`: arrays, DataFrames and sparse matrices, as the table layer's columns."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import validate_data
+
+from osls_jax._model import checks, names
+from osls_jax._model.data import Data
+from osls_jax._support.storing import stored
+from osls_jax._tables import typed
+from osls_jax._tables.columns import Columns, read_columns, unseen
+from osls_jax._tables.features import Encoder, Remarks, Rows, prepare
+from osls_jax._tables.sparse import CELLS_AT_ONCE, Reduction, is_large
+from osls_jax._tables.table import Table
+
+
+@stored
+class Samples(NamedTuple):
+    """X, and then `X_unlabeled` if there is one, each checked, and with X's order of columns."""
+
+    parts: dict[str, Any]
+    columns: tuple[Any, ...] | None
+    width: int
+
+    @classmethod
+    def of(cls, model: Any, X: Any, own: Any) -> "Samples":
+        """It sets the model's `n_features_in_` and `feature_names_in_`."""
+        columns = names.columns_of(X)
+        parts = {"X": _checked(model, X, "X", columns, reset=True)}
+        if own is not None:
+            parts["X_unlabeled"] = _checked(model, own, "X_unlabeled", columns)
+        return cls(parts, columns, model.n_features_in_)
+
+    def labelled(self, rows: np.ndarray) -> "Samples":
+        """A copy of the rows of X at these positions."""
+        x = self.parts["X"]
+        return self._replace(parts={"X": x.take(rows) if isinstance(x, Table) else x[rows]})
+
+    def beside(self, model: Any, other: Any) -> "Samples":
+        """X with another unlabelled sample."""
+        checked = _checked(model, other, "X_unlabeled", self.columns)
+        return self._replace(parts={"X": self.parts["X"], "X_unlabeled": checked})
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {
+            name: len(part.lines) if isinstance(part, Table) else part.shape[0]
+            for name, part in self.parts.items()
+        }
+
+
+@stored
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """How rows like the fitted ones become the core's features.
+
+    Attributes:
+        columns: the names that X had, of whatever type.
+        reduction: if X was sparse, and too large to be made dense.
+        encoder: None in an estimator that version 0.1.0 stored.
+    """
+
+    columns: tuple[Any, ...] | None
+    reduction: Reduction | None = None
+    encoder: Encoder | None = None
+
+    @classmethod
+    def fit(
+        cls, samples: Samples, rows: Rows, seed: int, remarks: Remarks
+    ) -> tuple["Inputs", Data]:
+        """The rule and the core's data. What is found on the way joins `remarks`."""
+        parts, reduction = samples.parts, None
+        if any(isinstance(part, Table) for part in parts.values()):
+            titles = _titles(samples.columns, samples.width)
+            columns = read_columns([_table(*each, titles) for each in parts.items()], titles)
+        else:
+            if any(map(sparse.issparse, parts.values())):
+                x = sparse.vstack([sparse.csr_array(part) for part in parts.values()], "csr")
+                if is_large(x):
+                    reduction = Reduction.of(x[np.flatnonzero(rows.weights)], seed, remarks)
+                x = x.toarray() if reduction is None else reduction(x)
+            else:
+                x = np.vstack(list(parts.values()))
+            titles = reduction.names if reduction else _titles(samples.columns, samples.width)
+            columns = Columns(titles, x, {})
+        data, encoder = prepare(columns, rows, seed, remarks)
+        return cls(samples.columns, reduction, encoder), data
+
+    def names(self, width: int) -> list[str]:
+        """Those of the core's features, of which there are so many."""
+        return list(self.encoder.features) if self.encoder else _titles(self.columns, width)
+
+    def features(self, model: Any, X: Any, messages: dict[str, str]) -> Iterator[np.ndarray]:
+        """New rows' features, a block at a time. It adds to `messages`."""
+        x = _checked(model, X, "X", self.columns)
+        categories = self.encoder.categories if self.encoder else {}
+        if isinstance(x, Table) or categories:
+            table = _table("X", x, _titles(self.columns, model.n_features_in_))
+            x = read_columns([table], table.names, categories).values
+            if found := unseen(table, x, categories):
+                messages["unseen_category"] = (
+                    f"X has categories that were not fitted, and they count as missing: {found}."
+                )
+        if self.reduction is not None:
+            x = self.reduction(sparse.csr_array(x))
+        step = max(CELLS_AT_ONCE // x.shape[1], 1) if sparse.issparse(x) else x.shape[0]
+        for start in range(0, x.shape[0], step):
+            block = x[start : start + step]
+            block = block.toarray() if sparse.issparse(block) else block
+            yield block if self.encoder is None else self.encoder(block)
+
+
+def unwrapped(value: Any, dimensions: int) -> Any:
+    """The array in `(array,)`, a form that scikit-learn passes to each fold whole."""
+    wrapped = isinstance(value, tuple | list) and len(value) == 1
+    return value[0] if wrapped and np.ndim(value[0]) == dimensions else value
+
+
+def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
+    """A different name for each column."""
+    titles = list(map(str, columns or range(width)))
+    counts = collections.Counter(titles)
+    return [t if counts[t] == 1 else f"{t} ({i})" for i, t in enumerate(titles)]
+
+
+def _checked(
+    model: Any, X: Any, name: str, columns: tuple[Any, ...] | None, reset: bool = False
+) -> Any:
+    """A table if it holds text, and otherwise a dense or sparse matrix."""
+    X = names.in_order(X, columns, name)
+    X = np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
+    X = X.to_pandas() if hasattr(X, "column_names") else X
+    if _has_text(X):
+        X = X if hasattr(X, "columns") else np.array(X, dtype=object)
+        validate_data(model, X, reset=reset, skip_check_array=True)
+        return typed.from_frame(name, X, _titles(columns, model.n_features_in_))
+    options = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": False}
+    x, remedy = validate_data(model, X, reset=reset, **options), "mend it, or make it NaN"
+    if not sparse.issparse(x):
+        checks.require(x, ~np.isinf(x), name, remedy)
+    elif np.isinf(x.data).any():
+        cells, first = x.tocoo(), np.isinf(x.data).argmax()
+        place = checks.position((cells.row[first], cells.col[first]))
+        raise ValueError(f"{name} holds {x.data[first]}{place}; {remedy}.")
+    return x
+
+
+def _has_text(X: Any) -> bool:
+    if sparse.issparse(X):
+        return False
+    if hasattr(X, "columns"):
+        numeric = (getattr(dtype, "kind", "O") in "biuf" for dtype in X.dtypes)
+        return bool(len(X)) and not all(numeric)
+    array = np.asarray(X)
+    if array.ndim != 2 or array.dtype.kind not in "OU":
+        return False
+    return any(isinstance(cell, str) for cell in array.flat)
+
+
+def _table(name: str, part: Any, titles: list[str]) -> Table:
+    if isinstance(part, Table):
+        return part
+    return typed.from_frame(name, part.toarray() if sparse.issparse(part) else part, titles)

@@ -1,0 +1,145 @@
+"""A scikit-learn classifier as the scorer, and then as the posterior that goes with its scores."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
+
+from osls_jax._analysis.analysis import Analysis
+from osls_jax._methods.robust import classifier, cross_fitting
+from osls_jax._model import folds
+from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_sizes
+from osls_jax._runtime import compiling, padding
+from osls_jax._support.storing import stored
+
+_FLOOR = 0.01  # added to every chance, since trees say 0 where they have seen few rows
+
+
+def run_with_learner(analysis: Analysis, learner: Any, seed: int) -> "LearnedPosterior | None":
+    """Run the analysis on the learner's scores, and return its posterior if the count is used."""
+    _check_learner(learner)
+    if np.min(np.asarray(folds.sizes(padding.padded(analysis.data))[0])) < folds.LEAST_ROWS:
+        analysis.run()
+        return None
+    with compiling.plain():
+        scores = _novelty_scores(learner, analysis.data, seed)
+    if analysis.run(scores).name == "mele":
+        return None
+    with compiling.plain():
+        return LearnedPosterior.of(
+            learner, analysis.data, analysis.taught, analysis.result.pi, seed
+        )
+
+
+def _check_learner(learner: Any) -> None:
+    """Raise unless it can be cloned, fitted and asked for classes."""
+    methods = ("fit", "get_params", "predict")
+    if isinstance(learner, type) or not all(hasattr(learner, name) for name in methods):
+        raise TypeError(
+            f"learner is {learner!r}; give a scikit-learn classifier, such as "
+            "ExtraTreesClassifier()."
+        )
+
+
+def _novelty_scores(learner: Any, data: Data, seed: int) -> np.ndarray:
+    """The held-out log odds that a row is unlabelled, beyond what its known class explains."""
+    chances = _cross_fit(learner, data, np.asarray(folds.sample_of(data)), seed)[1] + _FLOOR
+    known = chances[:-1] / chances[:-1].sum(0)
+    counts = known[:, len(data.x_train) :] @ np.asarray(data.weights_test)
+    explained = (counts / np.asarray(sample_sizes(data))[:-1]) @ chances[:-1]
+    return np.log(chances[-1] / explained)
+
+
+@stored
+@dataclasses.dataclass(frozen=True, eq=False)
+class LearnedPosterior:
+    """The learner, taught the answer's classes in each fold, and calibrated to its shares.
+
+    Attributes:
+        sizes: the classes' shares in the rows that it was taught.
+    """
+
+    models: list[Any]
+    sizes: np.ndarray
+    temperature: float
+    prior: np.ndarray
+
+    @classmethod
+    def of(
+        cls, learner: Any, data: Data, taught: np.ndarray, pi: Any, seed: int
+    ) -> "LearnedPosterior":
+        """Fit to the unlabelled rows' classes `taught`, and calibrate to the shares `pi`."""
+        count = data.num_known + 1
+        labels = np.append(data.y_train, taught)
+        members = (labels == np.arange(count)[:, None]) * np.asarray(pooled_weights(data))
+        sizes = members.sum(1, keepdims=True) / members.sum()
+        if np.count_nonzero(sizes) == 1:  # one known class, and no row that looks novel
+            return cls([], sizes, 0.0, np.log(pi + 1e-300))
+        models, chances = _cross_fit(learner, data, labels, seed)
+        held, members = jax.device_put((_log_ratios(chances, sizes)[None], members))
+        temperature = float(classifier.temperatures(held, classifier.balanced(members))[0])
+        flat = cls(models, sizes, temperature, np.zeros(count))
+        logits, weights, pi = jax.device_put((flat.logits(data.x_test), data.weights_test, pi))
+        prior = classifier.agreeing_prior(logits, weights, pi)
+        return dataclasses.replace(flat, prior=np.asarray(prior))
+
+    def logits(self, x: Any) -> np.ndarray:
+        chances = np.zeros((len(self.sizes), len(x)))
+        for model in self.models:
+            chances += _chances(model, x, len(self.sizes)) / len(self.models)
+        return self.temperature * _log_ratios(chances, self.sizes) + self.prior[:, None]
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return np.asarray(jax.nn.softmax(self.logits(x), axis=0)).T
+
+
+def _log_ratios(chances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.log((chances + _FLOOR) / (sizes + _FLOOR))
+
+
+def _cross_fit(
+    learner: Any, data: Data, labels: np.ndarray, seed: int
+) -> tuple[list[Any], np.ndarray]:
+    """A model without each fold, and each pooled row's chances from the one without it."""
+    x, weights = np.asarray(pooled_features(data)), np.asarray(pooled_weights(data))
+    fold, count = np.asarray(cross_fitting.deal(jax.random.key(seed), data)), data.num_known + 1
+    weighted = np.ptp(weights[weights > 0]) > 0
+    if weighted and not has_fit_parameter(learner, "sample_weight"):
+        raise ValueError(
+            f"{type(learner).__name__} takes no sample_weight; choose a learner that does, or "
+            "repeat the rows in place of weighting them."
+        )
+    unseeded = [
+        name
+        for name, value in learner.get_params().items()
+        if name.rpartition("__")[2] == "random_state" and value is None
+    ]
+    models, chances = [], np.zeros((count, len(x)))
+    for index in range(cross_fitting.FOLDS):
+        held, taught = fold == index, (fold != index) & (weights > 0)
+        if len(np.unique(labels[taught])) == 1:
+            chances[labels[taught][0], held] = 1
+            continue
+        model = clone(learner).set_params(**dict.fromkeys(unseeded, seed))
+        options = {"sample_weight": weights[taught]} if weighted else {}
+        model.fit(x[taught], labels[taught], **options)
+        chances[:, held] = _chances(model, x[held], count)
+        models.append(model)
+    return models, chances
+
+
+def _chances(model: Any, x: Any, count: int) -> np.ndarray:
+    """As (classes, rows), from the best that the model offers."""
+    chances, classes = np.zeros((count, len(x))), np.asarray(model.classes_, int)
+    if hasattr(model, "predict_proba"):
+        chances[classes] = model.predict_proba(x).T
+    elif hasattr(model, "decision_function"):
+        scores = model.decision_function(x).T
+        scores = np.stack([-scores, scores]) if scores.ndim == 1 else scores
+        chances[classes] = jax.nn.softmax(scores, axis=0)
+    else:
+        chances[np.asarray(model.predict(x), int), np.arange(len(x))] = 1
+    return chances

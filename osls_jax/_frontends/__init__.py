@@ -1,1 +1,0 @@
-"""Front ends. They translate labels, tables and flags, and call the core."""

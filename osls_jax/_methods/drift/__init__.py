@@ -1,0 +1,1 @@
+"""Known classes that move between the samples: a check for that, and an estimate."""

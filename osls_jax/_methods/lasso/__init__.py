@@ -1,0 +1,1 @@
+"""The MELE on features that a group lasso selects."""

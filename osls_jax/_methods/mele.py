@@ -1,0 +1,77 @@
+"""The paper's estimator and its likelihood ratio intervals, as a method."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from osls_jax._inference.intervals import intervals
+from osls_jax._methods.method import Method, check_setting
+from osls_jax._methods.result import Result
+from osls_jax._model.data import Data
+from osls_jax._runtime.compiling import compiled
+from osls_jax._solvers.fit import Fit, SolverName, fit
+from osls_jax._support.storing import pytree
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MeleResult(Result):
+    """The result of `Mele`. Its status is the worst of the fit's and the intervals'."""
+
+    _fit: Fit = dataclasses.field(repr=False)
+    _interval_status: Int[Array, "K+1"] | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def fit(self) -> Fit:
+        """The `Fit`, which `elr`, `novelty_test` and the rest of the core take."""
+        return self._fit
+
+
+def from_fit(found: Fit) -> MeleResult:
+    """A fit as a result with no intervals."""
+    return MeleResult(found.pi, status=found.status, classifier=found.params, _fit=found)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Mele(Method[MeleResult]):
+    """The paper's maximum empirical likelihood estimator: `fit`, and then `intervals`.
+
+    It assumes the density ratio model, and that a novel class exists. It makes no use of its key,
+    and is the one method that is differentiable, in the data and in its settings.
+
+    Args:
+        level: the confidence level, or None to leave the intervals out.
+        ridge: as in `fit`.
+        method: the solver, as in `fit`.
+    """
+
+    level: ArrayLike | None = 0.95  # type: ignore[assignment]
+    ridge: ArrayLike = 0.01
+    method: SolverName = dataclasses.field(default="auto", metadata={"static": True})
+
+    _description = "the MELE"
+    _differentiable = True
+
+    def _check_settings(self) -> None:
+        check_setting("ridge", self.ridge)
+        if self.level is not None:
+            check_setting("level", self.level)
+
+    def _estimate(self, key: PRNGKeyArray, data: Data) -> MeleResult:
+        return from_fit(fit(data, self.ridge, self.method))
+
+    def _with_intervals(self, key: PRNGKeyArray, data: Data, result: MeleResult) -> MeleResult:
+        assert self.level is not None
+        lower, upper, each = intervals(result.fit, data, self.level)
+        status = _worst(result.fit.status, each)
+        return dataclasses.replace(
+            result, lower=lower, upper=upper, status=status, _interval_status=each
+        )
+
+
+@compiled
+def _worst(status: Array, others: Array) -> Array:
+    return jnp.maximum(status, others.max())

@@ -1,0 +1,79 @@
+"""What the built-in methods share: their settings' checks, and the way that they are called."""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar, Generic, TypeVar
+
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
+
+from osls_jax._methods.result import Result
+from osls_jax._model import checks, folds, names
+from osls_jax._model.data import Data, check_data
+from osls_jax._model.derivatives import without_derivative
+from osls_jax._solvers import choice
+
+R = TypeVar("R", bound=Result)
+
+# Each numeric setting's least and greatest value, and whether those are excluded.
+_RANGES = {
+    "level": (0, 1, True),
+    "ridge": (0, math.inf, False),
+    "novel_distance": (0, math.inf, True),
+}
+
+
+def check_setting(name: str, value: Any, shown: str | None = None) -> None:
+    """Raise if a concrete setting is out of range, under the name by which the user knows it."""
+    if name in _RANGES:
+        low, high, strict = _RANGES[name]
+        checks.scalar(value, shown or name, low, high, strict=strict)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC, Generic[R]):
+    """A frozen pytree of settings. A subclass adds its own, and defines `_estimate`."""
+
+    level: ArrayLike = 0.95
+
+    _description: ClassVar[str]  # for reports, as in "Estimate: the MELE"
+    _least_rows: ClassVar[int] = 0  # in each class and in the unlabelled sample
+    _differentiable: ClassVar[bool] = False
+
+    def __call__(self, key: PRNGKeyArray, data: Data) -> R:
+        """The shares, their intervals and a classifier, for data from `make_data`."""
+        return self._run(key, data, type(self).__name__)
+
+    def _run(self, key: PRNGKeyArray, data: Data, name: str, **given: Any) -> R:
+        """The call, with errors that speak of the function or the method by this name."""
+        self._check(data, name)
+
+        def complete(method: Method[R], data: Data, given: dict[str, Any]) -> R:
+            result = method._estimate(key, data, **given)
+            if result.lower is None and method.level is not None:
+                return method._with_intervals(key, data, result)
+            return result
+
+        if self._differentiable:
+            return names.like(data, complete(self, data, given))
+        return names.like(data, without_derivative(name, complete, self, data, given))
+
+    def _check(self, data: Data, name: str) -> None:
+        check_data(data)
+        self._check_settings()
+        choice.check_method(getattr(self, "method", "auto"), data)
+        if self._least_rows:
+            folds.require_rows(data, self._least_rows, name)
+
+    def _check_settings(self) -> None:
+        for name, value in vars(self).items():
+            check_setting(name, value)
+
+    @abc.abstractmethod
+    def _estimate(self, key: PRNGKeyArray, data: Data) -> R:
+        """The result. If its intervals take much more work, they are left to `_with_intervals`."""
+
+    def _with_intervals(self, key: PRNGKeyArray, data: Data, result: R) -> R:
+        """A result of these same settings but perhaps for the level, with intervals at this one."""
+        return self._estimate(key, data)

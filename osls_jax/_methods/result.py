@@ -1,0 +1,71 @@
+"""What every method returns."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, Int
+
+from osls_jax._model import checks, params
+from osls_jax._model.names import KnowsColumns
+from osls_jax._model.params import Params
+from osls_jax._solvers.fit import Fit
+from osls_jax._support.storing import pytree
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Result(KnowsColumns, metaclass=abc.ABCMeta):
+    """Shares, their intervals and a classifier: a pytree. Each method adds fields of its own.
+
+    A `Fit` counts as one that has no intervals.
+
+    Attributes:
+        pi: the shares of classes 0..K, of which the last is the novel one.
+        lower: their intervals' lower ends, or None.
+        upper: the upper ends, or None.
+        status: a `Status` code.
+        classifier: `Params`, or a function from rows to their K + 1 probabilities, or None. For a
+            result that leaves `jit` or `vmap`, give the function its arrays by
+            `jax.tree_util.Partial`, not by a closure.
+    """
+
+    pi: Float[Array, "K+1"]
+    lower: Float[Array, "K+1"] | None = None
+    upper: Float[Array, "K+1"] | None = None
+    status: Int[Array, ""] | int = 0
+    classifier: Params | Callable[..., Array] | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if callable(self.classifier) and jax.tree_util.all_leaves([self.classifier]):
+            object.__setattr__(self, "classifier", jax.tree_util.Partial(self.classifier))
+
+    def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
+        """Each class's probability, for rows from the unlabelled population."""
+        checks.one_result(self.pi)
+        if self.classifier is None:
+            raise ValueError("This result cannot classify; build it with Result(classifier=...).")
+        if isinstance(self.classifier, Params):
+            return params.posterior(self.classifier, self._aligned(x))
+        width = getattr(self.classifier, "num_features", None)
+        dtype = getattr(self.pi, "dtype", checks.float_dtype())
+        return self.classifier(checks.rows_to_score(self._aligned(x), width, dtype))
+
+    def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
+        """Each row's class of least expected cost, K being novel; see `osls_jax.classify`."""
+        return params.least_cost(self.posterior(x), cost)
+
+
+Result.register(Fit)
+
+
+def can_classify(result: Any) -> bool:
+    """Whether an estimator's result, of whatever type, has a classifier."""
+    return hasattr(result, "classify") and getattr(result, "classifier", True) is not None
+
+
+def extended(result: Result, kind: Any, **fields: Any) -> Any:
+    """The result as one of a subclass, with these further fields."""
+    return kind(**{f.name: getattr(result, f.name) for f in dataclasses.fields(result)} | fields)

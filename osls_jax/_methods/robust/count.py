@@ -1,0 +1,144 @@
+"""The robust count from end to end: scores, then shares, then a classifier that agrees."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from osls_jax._inference.intervals import normal_quantile
+from osls_jax._methods.robust import classifier, cross_fitting
+from osls_jax._methods.robust.classifier import Classifier
+from osls_jax._methods.robust.conformal import Calibration, Conformal
+from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax._methods.robust.features import Features, make_features
+from osls_jax._methods.robust.stacking import stack
+from osls_jax._methods.robust.threshold import Shares, Thresholds
+from osls_jax._model import folds
+from osls_jax._model.data import Data, data_status, sample_weights
+from osls_jax._model.numerics import dot, nan_if, softmax
+from osls_jax._model.status import Status, first_status
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
+
+_BOUNDS_LEVEL = 0.95  # of those on the MELE, so that the level asked for does not pick the estimate
+
+
+@pytree
+class Count(NamedTuple):
+    """What counting the scores shows, from which intervals follow at any level.
+
+    Attributes:
+        overlap: the part of the novel share that does not stand clear of the known classes.
+        statistic: of the test of "no novel class".
+        p_value: of that test.
+    """
+
+    thresholds: Thresholds
+    conformal: Conformal
+    overlap: Float[Array, ""]
+    statistic: Float[Array, ""]
+    p_value: Float[Array, ""]
+
+    @classmethod
+    def of(cls, thresholds: Thresholds, conformal: Conformal) -> "Count":
+        return cls(
+            thresholds, conformal, thresholds.overlap, conformal.statistic, conformal.p_value
+        )
+
+    @compiled
+    def shares(self, level: Array) -> Shares:
+        return self.thresholds.shares(normal_quantile(level), self.p_value < 1 - level)
+
+    @compiled
+    def at_least(self, level: Array, pi: Array) -> Float[Array, ""]:
+        """The lower bound on the novel share, made lower still if it would pass the estimate."""
+        return jnp.minimum(self.conformal.at_least(level), pi[-1])
+
+
+class Counted(NamedTuple):
+    """The robust count's answer. Every float in it is NaN if the status is a failure.
+
+    Attributes:
+        bounds: the least and the greatest novel share that it allows the MELE.
+        responsibilities: each unlabelled row's probabilities, as the classifier was taught them.
+    """
+
+    shares: Shares
+    status: Int[Array, ""]
+    classifier: Classifier
+    counts: Count
+    bounds: Float[Array, "2"]
+    responsibilities: Float[Array, "K+1 m"]
+
+
+def robust_count(key: PRNGKeyArray, data: Data, level: Any, given: Array | None) -> Counted:
+    """The count, of cross-fitted scores or of those given for the pooled rows."""
+    feature_key, fold_key, members = _begin(key, data)
+    feature_map, features = make_features(feature_key, data)
+    logits = classifier.train(feature_map, features, members)[1]
+    if given is None:
+        scores = cross_fitting.cross_fit(fold_key, data, features, logits)
+    else:
+        scores = cross_fitting.from_scores(given, data, logits)
+    count, status = _count(scores, data, level)
+    shares, widest = count.shares(level), count.shares(level.dtype.type(_BOUNDS_LEVEL))
+    logits = _score_logits(scores, data, shares.pi)
+    for _ in range(2):  # the second corrects rows that the first, leaving them out, disowns
+        responsibilities, members = _assign(logits, data, shares.pi)
+        model, logits = classifier.train(feature_map, features, members)
+    return _conclude(
+        Counted(shares, status, model, count, widest.upper, responsibilities), features
+    )
+
+
+@compiled
+def _begin(key: Array, data: Data) -> tuple[Array, Array, Float[Array, "K+1 N"]]:
+    feature_key, fold_key = jax.random.split(key)
+    return feature_key, fold_key, sample_weights(data)[0]
+
+
+@compiled
+def _count(scores: Scores, data: Data, level: Array) -> tuple[Count, Int[Array, ""]]:
+    calibration = Calibration.of(scores, data)
+    thresholds = Thresholds.of(scores, calibration, data)
+    invalid = (folds.smallest_sample(data) < folds.LEAST_ROWS) | ~((level > 0) & (level < 1))
+    status = first_status(
+        (data_status(data) != Status.CONVERGED, data_status(data)),
+        (invalid, Status.INVALID_INPUT),
+        (~jnp.isfinite(sum(leaf.sum() for leaf in (*scores, *thresholds))), Status.NON_FINITE),
+    )
+    return Count.of(thresholds, Conformal.of(scores, calibration, data)), status
+
+
+@compiled
+def _score_logits(scores: Scores, data: Data, pi: Array) -> Float[Array, "K+1 N"]:
+    """Log density ratios by the scores, each over the known classes' mixture."""
+    samples = cross_fitting.samples_of(data, scores.chances)
+    found = stack(scores.steadier[None], (1,), samples)
+    share, chances = jnp.clip(found.share(samples), 0.01, 0.99), scores.chances + 1e-12
+    known = chances / dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), chances)[None]
+    novel = found.log_odds - jnp.log(share / (1 - share))
+    return jnp.concatenate([jnp.log(known), novel[None]])
+
+
+@compiled
+def _assign(logits: Float[Array, "K+1 N"], data: Data, pi: Array) -> tuple[Array, Array]:
+    """The unlabelled rows' probabilities, and all rows' weights by class."""
+    n = len(data.x_train)
+    prior = classifier.agreeing_prior(logits[:, n:], data.weights_test, pi)
+    chances = softmax(logits[:, n:] + prior[:, None])
+    return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
+
+
+@compiled
+def _conclude(counted: Counted, features: Features) -> Counted:
+    """Give the classifier the shares as its prior, and the bounds their lower end."""
+    model, conformal = counted.classifier, counted.counts.conformal
+    logits = model.logits(features)[:, -len(conformal.weights) :]
+    prior = classifier.agreeing_prior(logits, conformal.weights, counted.shares.pi)
+    counted = counted._replace(
+        classifier=model._replace(intercepts=model.intercepts + prior),
+        bounds=jnp.stack([conformal.at_least(_BOUNDS_LEVEL), counted.bounds[-1]]),
+    )
+    return nan_if(counted.status != Status.CONVERGED, counted)

@@ -1,0 +1,79 @@
+"""Ridge regression that picks its own penalty, and gives leave-one-out values in closed form."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from osls_jax._methods import weighted
+from osls_jax._model.numerics import dot, transposed
+
+_PENALTIES = np.logspace(-3.5, 2, 12)  # for rows of mean weight 1 and mean squared length 1
+_AT_ONCE = 2**20  # targets times rows, beyond which the penalties take turns
+
+
+class Regression(NamedTuple):
+    """Predictions `slopes @ features + intercepts`.
+
+    Attributes:
+        fitted: those of the rows at hand.
+        left_out: the same, but each as if its own row had had no weight.
+    """
+
+    slopes: Float[Array, "T d"]
+    intercepts: Float[Array, "T"]
+    fitted: Float[Array, "T N"]
+    left_out: Float[Array, "T N"]
+
+
+class Ridge(NamedTuple):
+    """One eigendecomposition of weighted rows, which then serves any targets and any penalty.
+
+    Attributes:
+        rotated: the centred features, on their principal axes.
+        gains: 1 / (variance + penalty), for each penalty and axis.
+        leverages: how far each row's target moves its own prediction, at each penalty.
+    """
+
+    weights: Float[Array, "N"]
+    centre: Float[Array, "d"]
+    axes: Float[Array, "d d"]
+    rotated: Float[Array, "d N"]
+    gains: Float[Array, "P d"]
+    leverages: Float[Array, "P N"]
+
+    @classmethod
+    def of(cls, features: Float[Array, "d N"], weights: Float[Array, "N"]) -> "Ridge":
+        weights = weights * jnp.sign(weights).sum() / weights.sum()
+        centre = weighted.mean(features, weights)
+        centred = features - centre[:, None]
+        scatter = jnp.nan_to_num(dot(centred * weights[None], centred.T))
+        variances, axes = jnp.linalg.eigh(scatter, symmetrize_input=False)
+        variances, rotated = jnp.maximum(variances, 0), dot(transposed(axes), centred)
+        unit = variances.sum() / weights.sum() + 1e-12
+        gains = 1 / (variances[None] + unit * jnp.asarray(_PENALTIES, unit.dtype)[:, None])
+        leverages = (dot(gains, rotated**2) + 1 / weights.sum()) * weights[None]
+        return cls(weights, centre, axes, rotated, gains, jnp.minimum(leverages, 1 - 1e-5))
+
+    def fit(self, targets: Float[Array, "T N"]) -> Regression:
+        """Regress all the targets, with the penalty whose leave-one-out error is least."""
+        means = weighted.mean(targets, self.weights)
+        centred = targets - means[:, None]
+        moments = dot(centred * self.weights[None], self.rotated.T)
+
+        def predict(penalty: Array) -> tuple[Array, Array]:
+            fitted = dot(moments * self.gains[penalty][None], self.rotated)
+            return fitted, (centred - fitted) / (1 - self.leverages[penalty])[None]
+
+        errors = lax.map(
+            lambda penalty: dot(predict(penalty)[1] ** 2, self.weights).sum(),
+            jnp.arange(len(_PENALTIES)),
+            batch_size=len(_PENALTIES) if targets.size <= _AT_ONCE else None,
+        )
+        best = errors.argmin()
+        fitted, residuals = predict(best)
+        slopes = dot(moments * self.gains[best][None], self.axes.T)
+        intercepts = means - dot(slopes, self.centre)
+        return Regression(slopes, intercepts, fitted + means[:, None], targets - residuals)

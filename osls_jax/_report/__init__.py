@@ -1,0 +1,1 @@
+"""Warnings, text, JSON and plots, from whichever fields a `Result` has."""

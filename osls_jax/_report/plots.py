@@ -1,0 +1,273 @@
+"""Plots. Each draws on the given matplotlib Axes, or on a new one, and returns it."""
+
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from osls_jax._inference.distributions import masses
+from osls_jax._inference.intervals import intervals
+from osls_jax._inference.ratio import elr
+from osls_jax._methods.drift.projection import projected
+from osls_jax._model import checks
+from osls_jax._model.data import Data, check_data, pooled_features, pooled_weights
+from osls_jax._model.params import Params
+from osls_jax._model.status import Status
+from osls_jax._solvers.fit import Fit
+from osls_jax._support import extras
+from osls_jax._support.text import printable
+from osls_jax.simulation import Study, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_POINTS = 5000  # of each sample
+
+
+def elr_curve(
+    fit: Fit, data: Data, k: int, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """R_{N,k} against π_k, with the χ² bound and the interval where the curve is below it.
+
+    Args:
+        fit: from `fit`.
+        data: the data that was fitted.
+        k: a class in 0..K.
+        level: the confidence level.
+        ax: where to draw.
+    """
+    checks.scalar(k, "k", 0, data.num_known)
+    ends = intervals(fit, data, level)
+    lower, upper, estimate = (float(values[k]) for values in (ends.lower, ends.upper, fit.pi))
+    if np.isnan(lower):
+        raise ValueError(f"There is no curve to draw. {Status(int(ends.status[k])).message}")
+    margin = 0.3 * (upper - lower)
+    values = np.linspace(max(lower - margin, 0), min(upper + margin, 1), 41)
+    bound = NormalDist().inv_cdf((1 + level) / 2) ** 2
+    ax = _axes(ax)
+    ax.plot(values, np.asarray(elr(fit, data, k, values)), color="C0")
+    ax.axhline(bound, color="0.4", linewidth=1)
+    ax.axvspan(lower, upper, color="C0", alpha=0.12, linewidth=0)
+    ax.axvline(estimate, color="C3", linestyle="--", linewidth=1)
+    ax.set(xlabel=rf"$\pi_{{{k}}}$", ylabel="likelihood ratio", ylim=(0, 3 * bound))
+    ax.set_title(f"{estimate:.3f} in [{lower:.3f}, {upper:.3f}]")
+    return ax
+
+
+def shares(
+    estimates: Mapping[str, tuple[Any, Any, Any]],
+    *,
+    labels: Sequence[Any] | None = None,
+    truth: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each class's share with its interval, for one estimator or several side by side.
+
+    Args:
+        estimates: `{name: (pi, lower, upper)}`.
+        labels: the K + 1 classes' names.
+        truth: true shares to mark.
+        ax: where to draw.
+    """
+    arrays = _stacked(estimates)
+    names = _class_names(labels, arrays.shape[2])
+    ax, places, handles = _axes(ax), np.arange(len(names)), {}
+    for index, (name, (pi, lower, upper)) in enumerate(zip(estimates, arrays, strict=True)):
+        rows = places + _offset(index, len(arrays))
+        ax.hlines(rows, lower, upper, color=f"C{index}")
+        (handles[name],) = ax.plot(pi, rows, "o", color=f"C{index}", clip_on=False)
+    if truth is not None:
+        (handles["truth"],) = ax.plot(np.asarray(truth), places, "k|", markersize=18, clip_on=False)
+    ax.set_yticks(places, names, parse_math=False)
+    ax.set(xlabel="share of the unlabelled sample", xlim=(0, None), ylim=(len(names) - 0.5, -0.5))
+    ax.grid(axis="x", alpha=0.3)
+    if len(handles) > 1:
+        _legend(ax, list(handles.values()), list(handles))
+    return ax
+
+
+def shares_by_sample(
+    estimates: Mapping[Any, tuple[Any, Any, Any]],
+    *,
+    labels: Sequence[Any] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A bar of shares for each sample. The novel one comes first, with its interval.
+
+    Args:
+        estimates: `{sample: (pi, lower, upper)}`. A sample whose shares are NaN is left blank.
+        labels: the K + 1 classes' names.
+        ax: where to draw.
+    """
+    pi, lower, upper = _stacked(estimates).swapaxes(0, 1)
+    ax, places, bars = _axes(ax), np.arange(len(pi)), []
+    starts = pi[:, -1:] + np.cumsum(pi, 1) - pi
+    for k, colour in enumerate(_colours(pi.shape[1] - 1)):
+        bars.append(ax.barh(places, pi[:, k], left=starts[:, k], color=colour, alpha=0.75))
+    bars.append(ax.barh(places, pi[:, -1], color="0.55"))
+    ax.hlines(places, lower[:, -1], upper[:, -1], color="black")
+    ax.set_yticks(places, [printable(name) for name in estimates], parse_math=False)
+    ax.set(xlabel="share of the sample", xlim=(0, 1), ylim=(len(pi) - 0.5, -0.5))
+    _legend(ax, bars, _class_names(labels, pi.shape[1]), beside=True)
+    return ax
+
+
+def samples(
+    data: Data, predicted: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Both samples in the two directions that best part the classes, to judge an answer by eye.
+
+    Labelled rows are rings, and unlabelled ones dots, or crosses if they are called novel. An
+    arrow runs from each known class's labelled rows to those that are called by its name.
+
+    Args:
+        data: from `make_data`. Of a sample with over 5,000 rows, so many are drawn.
+        predicted: each unlabelled row's class in 0..K, as from `result.classify(data.x_test)`.
+        labels: the K + 1 classes' names.
+        ax: where to draw.
+    """
+    check_data(data)
+    known, predicted = data.num_known, np.asarray(checks.numeric(predicted, "predicted"))
+    if predicted.shape != data.weights_test.shape or not np.isin(predicted, range(known + 1)).all():
+        raise ValueError(f"predicted must give each unlabelled row a class in 0..{known}.")
+    points, n = _plane(data, predicted.astype(int)), len(data.x_train)
+    before = _drawn(points[:, :n], data.y_train, data.weights_train, known)
+    after = _drawn(points[:, n:], predicted, data.weights_test, known + 1)
+    ax, handles = _axes(ax), []
+    for k, colour in enumerate(_colours(known)):
+        old, new = before[k], after[k]
+        ax.plot(*old, "o", ms=3.5, mfc="none", mec=colour, mew=0.5, alpha=0.3, zorder=1)
+        handles += ax.plot(*new, "o", ms=2.8, color=colour, mew=0, alpha=0.8)
+        if old.size and new.size:
+            arrow = {"arrowstyle": "-|>", "color": "black", "shrinkA": 0, "shrinkB": 0}
+            ax.annotate("", new.mean(1), old.mean(1), arrowprops=arrow, zorder=4)
+    handles += ax.plot(*after[-1], "x", ms=3.5, color="black", mew=0.6, alpha=0.7)
+    ax.set(xticks=[], yticks=[], xlabel="rings: labelled; dots: unlabelled; arrows: moves")
+    _legend(ax, handles, _class_names(labels, known + 1), beside=True)
+    return ax
+
+
+def distributions(
+    params: Params,
+    data: Data,
+    feature: int = 0,
+    *,
+    labels: Sequence[Any] | None = None,
+    name: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Every class's fitted distribution function of one feature, the novel class's included.
+
+    Args:
+        params: θ, usually `fit.params`.
+        data: the data that was fitted.
+        feature: the feature's column.
+        labels: the K + 1 classes' names.
+        name: the feature's name.
+        ax: where to draw.
+    """
+    checks.scalar(feature, "feature", 0, data.x_train.shape[1] - 1)
+    mass, values = np.asarray(masses(params, data)), np.asarray(pooled_features(data))[:, feature]
+    if np.isnan(mass).any():
+        raise ValueError("These parameters are infeasible for this data; pass its own fit.params.")
+    order = np.argsort(values)
+    order = order[mass.sum(0)[order] > 0]
+    ax = _axes(ax)
+    lines = [ax.step(values[order], np.cumsum(row[order]), where="post")[0] for row in mass]
+    lines[-1].set(color="black", linestyle="--")
+    ax.set_xlabel(f"feature {feature}" if name is None else printable(name), parse_math=False)
+    ax.set_ylabel("fitted distribution function")
+    _legend(ax, lines, _class_names(labels, len(mass)))
+    return ax
+
+
+def study(summary: Summary | Study, measure: str = "rmse", *, ax: "Axes | None" = None) -> "Axes":
+    """One measure for every estimator and class, with bars of two Monte Carlo standard errors.
+
+    Args:
+        summary: a study, or its summary.
+        measure: a name in `summary.measures`, such as "rmse", "bias", "coverage" or "accuracy".
+        ax: where to draw.
+    """
+    measures = (summary.summary() if isinstance(summary, Study) else summary).measures
+    found = {name: own[measure] for name, own in measures.items() if measure in own}
+    if not found:
+        available = sorted({name for own in measures.values() for name in own})
+        raise ValueError(f"No estimator has the measure {measure!r}; choose one of {available}.")
+    ax, handles = _axes(ax), []
+    size = max(each.value.size for each in found.values())
+    for index, (value, error, _) in enumerate(found.values()):
+        places = np.arange(value.size) + _offset(index, len(found))
+        handles.append(ax.errorbar(places, value.ravel(), 2 * error.ravel(), fmt="o", capsize=3))
+    ax.set_xticks(range(size), _class_names(None, size) if size > 1 else [""])
+    ax.set_xlim(-0.5, size - 0.5)
+    ax.set_ylabel(printable(measure), parse_math=False)
+    ax.grid(axis="y", alpha=0.3)
+    _legend(ax, handles, list(found))
+    return ax
+
+
+def _plane(data: Data, predicted: np.ndarray) -> np.ndarray:
+    """The pooled rows in the two directions that best part the classes of both samples."""
+    z, weights = np.asarray(projected(data)), np.asarray(pooled_weights(data))
+    if len(z) == 1:  # the samples lie one above the other
+        return np.vstack([z, np.arange(len(weights)) < len(data.x_train)])
+    groups = np.append(data.y_train, data.num_known + predicted)
+    members = (groups == np.unique(groups[weights > 0])[:, None]) * weights
+    centres = z @ members.T / members.sum(1)
+    # A little of the rows' own spread settles the second direction if the centres lie on a line.
+    spread = np.cov(centres, ddof=0) + 0.05 * np.cov(z, aweights=weights, ddof=0)
+    return np.linalg.eigh(spread)[1][:, :-3:-1].T @ z
+
+
+def _drawn(points: np.ndarray, classes: Any, weights: Any, count: int) -> list[np.ndarray]:
+    """One sample's points by class, without padding, and cut at random to a number that shows."""
+    rows = np.flatnonzero(np.asarray(weights))
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_POINTS]
+    return [points[:, rows[np.asarray(classes)[rows] == k]] for k in range(count)]
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return (
+        extras.require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+
+
+def _stacked(estimates: Mapping[Any, tuple[Any, Any, Any]]) -> np.ndarray:
+    arrays = [np.asarray(parts, float) for parts in estimates.values()]
+    if len({a.shape for a in arrays}) != 1 or arrays[0].ndim != 2 or len(arrays[0]) != 3:
+        raise ValueError("Give estimates as {name: (pi, lower, upper)}, each of length K + 1.")
+    return np.stack(arrays)
+
+
+def _colours(known: int) -> list[Any]:
+    """One for each known class. None is grey, which is left to the novel class."""
+    if known < 10:
+        return [f"C{k + (k >= 7)}" for k in range(known)]
+    return list(
+        extras.require("matplotlib", "plot").colormaps["turbo"](np.linspace(0.05, 1, known))
+    )
+
+
+def _offset(index: int, count: int) -> float:
+    return 0.5 * (index - (count - 1) / 2) / count
+
+
+def _class_names(labels: Sequence[Any] | None, classes: int) -> list[str]:
+    if labels is None:
+        return [f"class {k}" for k in range(classes - 1)] + ["novel"]
+    if len(labels) != classes:
+        raise ValueError(f"There are {len(labels)} labels; give {classes}, the novel one last.")
+    return [printable(label) for label in labels]
+
+
+def _legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str], beside: bool = False) -> None:
+    """Names are set afterwards, or a leading underscore would hide one and $…$ be read as math."""
+    outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    outside |= {"markerscale": 2, "ncols": 1 + len(names) // 20}
+    legend = ax.legend(handles, ["name"] * len(names), **(outside if beside else {}))
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=printable(name), parse_math=False)

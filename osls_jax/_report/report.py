@@ -1,0 +1,244 @@
+"""One data set's answer with its warnings, as `osls fit` and the scikit-learn summary give it."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._methods.mele import MeleResult
+from osls_jax._methods.robust.mele_checks import Check, rows_needed
+from osls_jax._methods.robust.method import RobustResult
+from osls_jax._model.data import Data
+from osls_jax._model.folds import LEAST_ROWS
+from osls_jax._model.status import Status
+from osls_jax._report import fields, warnings
+from osls_jax._report.contrast import Contrast
+from osls_jax._support.text import printable, table
+from osls_jax._tables.features import Remarks
+
+_LEAST_RESAMPLES = 19  # fewer could never reject at 5%
+_EACH = "rows in each class and in the unlabelled sample"
+_REASONS = {
+    Check.PASSED: "the density ratio model is seen to hold",
+    Check.FEW_ROWS: f"the MELE needs {{needed}} {_EACH}",
+    Check.NOT_CONVERGED: "the MELE did not converge",
+    Check.NO_CLEAR_CLASS: "the MELE fits little better than a model with no novel class",
+    Check.SEPARABLE: "the classes are nearly separable, and the MELE is then biased",
+    Check.DISAGREES: "the MELE's novel share lies outside the count's 95% bounds",
+    Check.POOR_FIT: "the MELE's density ratio model does not fit",
+    Check.CANNOT_COUNT: f"the robust count needs {LEAST_ROWS} {_EACH}",
+}
+NO_GUARANTEES = (
+    "The bound, the test and the false discovery rate assume that the known classes have not "
+    "moved, so the drift estimate has none; use its intervals and predictions."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Report:
+    """A concrete result with its intervals, and what was asked for beside it or else None.
+
+    Attributes:
+        sizes: the weight of each labelled class, and then of the unlabelled sample.
+        name: the estimate's, as in "mele".
+        settings: the method's.
+        result_warnings: the warnings that the result itself raises.
+        chances: the unlabelled rows' posterior.
+        guarantees: the robust estimate, for its bound and its test.
+        robust: the same, to be set beside the answer.
+        novel_rows: which unlabelled rows are novel at the false discovery rate `fdr`.
+        novelty: `novelty_test`, which is run only on an MELE that passed no other check.
+        goodness: `goodness_of_fit`.
+    """
+
+    labels: Sequence[Any]
+    features: Sequence[str]
+    data: Data
+    sizes: np.ndarray
+    remarks: Remarks
+    name: str
+    description: str
+    settings: Mapping[str, Any]
+    level: float | None
+    result: Any
+    result_warnings: dict[str, str]
+    chances: np.ndarray | None
+    contrast: Contrast | None
+    guarantees: RobustResult | None
+    robust: RobustResult | None
+    fdr: float | None
+    novel_rows: np.ndarray | None
+    resamples: int
+    novelty: BootstrapTest | None
+    goodness: BootstrapTest | None
+    mele: MeleResult | None
+
+    @property
+    def title(self) -> str:
+        """The answer's estimate, in a word."""
+        return self.name.replace("mele", "MELE")
+
+    @property
+    def reason(self) -> str:
+        """Why it is the answer, as words to follow "since"."""
+        if not self.settings or (candidate := fields.candidate_of(self.result)) is None:
+            return "it was asked for"
+        return _REASONS[Check(int(candidate.check))].format(needed=rows_needed(len(self.features)))
+
+    def novel_features(self) -> dict[str, Any] | None:
+        """The known class nearest to the rows called novel, and where they differ from it most."""
+        if self.contrast is None or not self.contrast.found:
+            return None
+        differences = warnings.largest(self.contrast.by_feature, self.features)
+        return {"nearest": self.labels[int(self.contrast.nearest)], "differences": differences}
+
+    def selected(self) -> list[str] | None:
+        """The features that the answer uses, if it selects some."""
+        mask = getattr(self.result, "selected", None)
+        return None if mask is None else list(itertools.compress(self.features, mask))
+
+    def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
+        """The shares and their intervals' ends, by estimator, the answer's first."""
+        found = {self.title: self.result} | ({"robust": self.robust} if self.robust else {})
+        return {name: (each.pi, each.lower, each.upper) for name, each in found.items()}
+
+    def warnings(self) -> dict[str, str]:
+        """Reasons to doubt the answer, by a stable code."""
+        found = self.remarks.warnings | dict(warnings.of_intervals(self.result))
+        if self.novelty is not None and self.goodness is not None:
+            found.update(warnings.of_tests(self.novelty, self.goodness))
+        return found | self.result_warnings
+
+    def text(self) -> str:
+        """The report for people."""
+        lines = [
+            f"{self.sizes[:-1].sum():.10g} labelled rows, {self.sizes[-1]:.10g} unlabelled rows, "
+            f"{len(self.features)} features.",
+            printable(f"Estimate: {self.description}, since {self.reason}."),
+            "",
+            self._table(),
+            "",
+            *map(printable, self._findings()),
+        ]
+        return "\n".join(
+            lines + [printable(f"Warning: {text}") for text in self.warnings().values()]
+        )
+
+    def _table(self) -> str:
+        interval = "interval" if self.level is None else f"{100 * self.level:g}% interval"
+        header, columns = ["class"], [list(self.labels)]
+        for name, result in (("share", self.result), ("robust share", self.robust)):
+            if result is not None:
+                header.append(name)
+                columns.append([f"{share:.3f}" for share in result.pi])
+            if result is not None and result.lower is not None:
+                header.append(interval)
+                ends = np.transpose([result.lower, result.upper])
+                columns.append([f"[{a:.3f}, {b:.3f}]" for a, b in ends])
+        return table(header, zip(*columns, strict=True))
+
+    def _findings(self) -> list[str]:
+        lines, follows_drift = [], hasattr(self.result, "displacement")
+        if follows_drift:
+            lines += self._moves()
+        elif fields.count_of(self.result) or self.novelty:
+            lines.append(f"Test of no novel class: p = {(self.novelty or self.result).p_value:.3g}")
+        else:
+            lines.append("Not tested: whether there is a novel class, and whether the model fits.")
+        if (selected := self.selected()) is not None:
+            lines.append(f"Selected features: {', '.join(map(repr, selected)) or 'none'}.")
+        if self.goodness is not None:
+            lines.append(f"Test of the model's fit: p = {self.goodness.p_value:.3g}")
+        if self.guarantees is not None:
+            level = "" if self.level is None else f" ({100 * self.level:g}% confidence)"
+            least = self.guarantees.at_least
+            lines.append(f"With no model, the novel share is at least {least:.3f}{level}.")
+        if (named := self.novel_rows) is not None:
+            lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
+        if (found := self.novel_features()) is not None:
+            gaps = ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
+            lines.append(
+                f"The rows called novel lie nearest to class {found['nearest']}. In standard "
+                f"deviations, they differ from it most in {gaps}."
+            )
+        if self.data.num_known == 1 and not follows_drift:
+            lines.append("With one known class, its drift cannot be told from a novel class.")
+        return lines
+
+    def _moves(self) -> list[str]:
+        found, limit = self.result, self.settings.get("novel_distance")
+        moves = zip(self.labels, found.displacement, strict=False)
+        moved = f"Moved, in standard deviations: {', '.join(f'{k} by {d:.1f}' for k, d in moves)}."
+        rule = "" if limit is None else f" A class counts as novel from {limit:g} away."
+        if not found.distance:
+            return [moved, f"No class lies far enough from the known ones to be novel.{rule}"]
+        doubt = " It could be a known class that has spread." if found.lower[-1] == 0 else ""
+        away = f"The novel class lies {found.distance:.1f} from the nearest known one."
+        return [moved, away + rule + doubt]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The report for programs."""
+        mele = self.mele and {**_shares(self.mele), "log_el": self.mele.fit.log_el}
+        named, robust = self.novel_rows, self.robust
+        return {
+            "classes": list(self.labels),
+            "level": self.level,
+            "features": list(self.features),
+            **self.in_brief(),
+            "novel_rows": None if named is None else {"fdr": self.fdr, "count": named.sum()},
+            "log_el": mele and mele["log_el"],
+            "novelty_test": _test(self.novelty or self._test_with_no_model()),
+            "goodness_of_fit": _test(self.goodness),
+            "mele": mele,
+            "robust": robust and {**_ends(robust), "used_model": robust.used_model},
+            "novel_features": self.novel_features(),
+        }
+
+    def in_brief(self) -> dict[str, Any]:
+        """The part of `as_dict` that each of many samples has."""
+        drift = {key: getattr(self.result, key, None) for key in ("displacement", "distance")}
+        return {
+            "estimate": self.name,
+            "reason": self.reason,
+            **_shares(self.result),
+            "at_least": self.guarantees and self.guarantees.at_least,
+            "p_value": self.guarantees and self.guarantees.p_value,
+            "drift": None if drift["displacement"] is None else drift,
+            "selected": self.selected(),
+            "warnings": self.warnings(),
+            "notes": self.remarks.every_note(),
+        }
+
+    def _test_with_no_model(self) -> BootstrapTest | None:
+        count = self.guarantees and fields.count_of(self.guarantees)
+        if not self.resamples or not count:
+            return None
+        return BootstrapTest(count.statistic, count.p_value, 0, 0, 0)  # type: ignore[arg-type]
+
+
+def check_resamples(resamples: int) -> None:
+    """Raise for a number that the tests could not use."""
+    if resamples and resamples < _LEAST_RESAMPLES:
+        raise ValueError(
+            f"resamples is {resamples}; give at least {_LEAST_RESAMPLES}, or 0 for no tests."
+        )
+
+
+def _ends(result: Any) -> dict[str, Any]:
+    return {"shares": result.pi, "lower": result.lower, "upper": result.upper}
+
+
+def _shares(result: Any) -> dict[str, Any]:
+    each = [_name(code) for code in fields.interval_statuses(result)]
+    return {**_ends(result), "interval_status": each, "status": _name(fields.status_of(result))}
+
+
+def _name(code: Any) -> str:
+    return Status(int(code)).name.lower()
+
+
+def _test(test: BootstrapTest | None) -> dict[str, Any] | None:
+    return None if test is None else {**test._asdict(), "status": _name(test.status)}

@@ -1,0 +1,174 @@
+"""Reasons to doubt a concrete result, each under a stable key."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._methods.drift.check import DriftCheck
+from osls_jax._methods.robust.mele_checks import rows_needed
+from osls_jax._model.data import Data
+from osls_jax._model.status import Status
+from osls_jax._report import fields
+from osls_jax._solvers.fit import Fit, nearest_rival
+
+Warnings = Iterator[tuple[str, str]]
+_TEST_LEVEL = 0.05
+_FEW_ROWS = 10  # in a sample
+_CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
+_NAMED = 3  # features, in a sentence
+_ADVICE = "prefer the robust estimate"
+
+
+def of_result(
+    result: Any,
+    data: Data,
+    sizes: np.ndarray,
+    drift: DriftCheck | None,
+    labels: Sequence[Any],
+    features: Sequence[str],
+) -> Warnings:
+    """The warnings that take no further fit.
+
+    Args:
+        sizes: the weight of each labelled class, and then of the unlabelled sample.
+    """
+    yield from _of_features(data)
+    if drift is not None and drift.found:
+        yield "drift", _of_drift(drift, features)
+    elif fields.count_of(result):
+        yield from _of_count(result)
+    yield from of_status(fields.status_of(result))
+    k, rows = int(sizes.argmin()), sizes.min()
+    smallest = (
+        f"{f'class {labels[k]}' if k < data.num_known else 'the unlabelled sample'} has {rows:g}"
+    )
+    if fit := fields.fit_of(result):
+        remedy = "add rows or leave that class out" if hasattr(result, "used_model") else _ADVICE
+        yield from _of_mele(fit, len(features), rows, smallest, remedy)
+    elif hasattr(result, "halves"):
+        yield from _of_lasso(result, rows, smallest)
+    elif rows < _FEW_ROWS:
+        yield (
+            "too_few_rows",
+            f"Too few rows: {smallest}, where {_FEW_ROWS} are wanted. The shares are rough, and "
+            "known rows may be taken for novel ones; add rows.",
+        )
+
+
+def of_intervals(result: Any) -> Warnings:
+    """The warnings of a result's intervals, if it has any."""
+    if result.lower is not None:
+        yield from of_status(Status(int(fields.interval_statuses(result).max())))
+
+
+def largest(values: Any, features: Sequence[str]) -> dict[str, float]:
+    """The few features whose values are furthest from 0, with those values."""
+    return {features[j]: values[j] for j in np.argsort(-np.abs(values))[:_NAMED]}
+
+
+def of_status(status: Status) -> Warnings:
+    """The warning that a status raises, if it is a failure."""
+    if status == Status.CANNOT_TELL:
+        yield "cannot_tell", f"Cannot tell: the shares mean nothing. {status.message}"
+    elif status > Status.BOUNDARY:
+        advice = f"A better fit exists than the one found; {_ADVICE}."
+        advice = advice if status == Status.NOT_MAXIMUM else status.message
+        yield "not_converged", f"Not converged. {advice}"
+
+
+def of_tests(novelty: BootstrapTest, goodness: BootstrapTest) -> Warnings:
+    """The warnings of the two tests of an MELE that passed no other check."""
+    if not novelty.p_value <= _TEST_LEVEL:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class (p = {novelty.p_value:.2g}). The method finds one even "
+            "where there is none, so do not trust its share or its interval.",
+        )
+    if goodness.p_value <= _TEST_LEVEL:
+        yield (
+            "poor_fit",
+            f"Poor fit: the density ratio model is rejected (p = {goodness.p_value:.2g}). "
+            f"Use richer features, or {_ADVICE}.",
+        )
+    if failed := int(novelty.failed + goodness.failed):
+        yield "resamples_failed", f"{failed} resamples failed, and count against rejecting."
+
+
+def _of_features(data: Data) -> Warnings:
+    x = np.asarray(data.x_train)[np.asarray(data.weights_train) > 0]
+    x = x[:, np.ptp(x, axis=0) > 0]
+    if x.shape[1] == data.num_known > 1 and x.min() >= 0 and np.allclose(x.sum(1), 1, atol=0.02):
+        yield (
+            "probabilities",
+            "The features look like a classifier's probabilities of the known classes. Those keep "
+            "little of what sets a novel class apart, so its share and even its interval may be "
+            "too low; give the classifier's inputs, or a hidden layer, instead.",
+        )
+
+
+def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
+    named = ", ".join(f"{k!r} ({v:.1f})" for k, v in largest(drift.by_feature, features).items())
+    return (
+        f"The known classes have moved between the samples, typically by "
+        f"{drift.typical:.1f} standard deviations or more, and most in {named}. That is "
+        "read as a novel class, so trust neither its share nor its tests; use --estimate drift, "
+        'or estimate="drift".'
+    )
+
+
+def _of_count(result: Any) -> Warnings:
+    p_value, share, counted = result.p_value, result.pi[-1], not result.used_model
+    overlap = result._count.overlap
+    if p_value > _TEST_LEVEL and counted:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class (p = {p_value:.2g}). There may be none, or one too "
+            "small or too like the known classes to show; report its interval, not its share.",
+        )
+    elif p_value > _TEST_LEVEL:
+        yield (
+            "no_novel_class",
+            f"No evidence of a novel class without the model (p = {p_value:.2g}), so its share "
+            "rests on the density ratio model alone.",
+        )
+    elif counted and overlap > max(share / 3, 0.05):
+        yield (
+            "overlap",
+            f"The novel class overlaps the known ones: {overlap / share:.0%} of the rows counted "
+            "in it do not stand clear. Its share is probably understated, and its interval allows "
+            "for that only roughly; look for features that set it apart.",
+        )
+
+
+def _of_lasso(result: Any, rows: float, smallest: str) -> Warnings:
+    if rows < (needed := 2 * rows_needed(width := int(result.selected.sum()))):
+        yield (
+            "too_few_rows",
+            f"Too few rows for the {width} selected features: {smallest}, where {needed} are "
+            f"wanted. That inflates the novel share; add rows, or {_ADVICE}.",
+        )
+    first, second = np.sort(result.halves[:, -1])
+    if second - first > 1.5 * (result.upper[-1] - result.lower[-1]):  # three standard errors at 95%
+        yield (
+            "halves_disagree",
+            f"The two halves of the rows give novel shares of {first:.3f} and {second:.3f}, which "
+            f"is more than the interval allows for; {_ADVICE}.",
+        )
+
+
+def _of_mele(fit: Fit, width: int, rows: float, smallest: str, remedy: str) -> Warnings:
+    if (rival := nearest_rival(fit)) is not None and rival[1] < _CLOSE_RIVAL:
+        yield (
+            "starts_disagree",
+            f"The starts disagree: {fit.starts_agreeing} of {fit.starts_run} reached the best "
+            f"fit. The next best has a novel share of {rival[0][-1]:.3f}, and a log-likelihood "
+            f"{rival[1]:.1f} lower.",
+        )
+    if rows < (needed := rows_needed(width)):
+        yield (
+            "too_few_rows",
+            f"Too few rows for {width} features: {smallest}, where {needed} are wanted. That "
+            f"inflates the novel share; use fewer features, or {remedy}.",
+        )

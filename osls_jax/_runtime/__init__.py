@@ -1,0 +1,1 @@
+"""How programs are compiled, cached and run. Nothing here knows any statistics."""

@@ -1,0 +1,59 @@
+"""Putting a CPU's cores to work. What lasts for a whole process is for the commands alone."""
+
+import contextlib
+import functools
+import importlib
+import os
+import threading
+
+import jax
+import threadpoolctl
+
+
+class _BlasLimit:
+    """One limit for the process, which its first user sets and its last one lifts."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limit.enter_context(_blas().limit(limits=1))
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.close()
+
+
+# OpenBLAS's idle threads spin, which on a busy machine starves XLA's. Our matrices are too small
+# for them to help.
+one_blas_thread = _BlasLimit()
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    """NumPy's library and SciPy's, which JAX would load at its first factorisation."""
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def available() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def use_cores(count: int | None = None) -> None:
+    """Make a CPU device of each core, or of so many. It must precede JAX's first operation."""
+    # Each device has a core to itself, so XLA should not spread one replicate over more.
+    os.environ.setdefault("PJRT_NPROC", "1")
+    jax.config.update("jax_num_cpu_devices", count or available())
+
+
+def use_threads() -> None:
+    """Let each thread run its own programs, which one device would queue. It must come as early."""
+    os.environ.setdefault("PJRT_NPROC", "1")
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
