@@ -19,6 +19,7 @@ nav:
       - Limits: limits.md
   - The method: method.md
   - Reference: reference.md
+  - Upgrading: upgrading.md
   - Architecture: architecture.md
 
 theme:

@@ -1,4 +1,4 @@
-"""Samples that have drifted: the warning, `drifted_proportions`, and its peers.
+"""Samples that have drifted: the warning, `methods.Drift`, and its peers.
 
 Every ordered pair of samples is a problem, with each class withheld from the first in turn and with
 none. The truth is the second sample's composition. No problem is left out of any average.
@@ -31,7 +31,7 @@ Problem = tuple[str, osls.Data, np.ndarray, np.ndarray]  # its kind, data, hidde
 
 
 def classify_and_count(key: jax.Array, data: osls.Data) -> Any:
-    """What is usually done: a closed-set classifier's verdicts, counted."""
+    """What is usually done: a closed-set classifier's predictions, counted."""
     from sklearn.ensemble import ExtraTreesClassifier
 
     used = np.asarray(data.weights_train) > 0
@@ -41,10 +41,10 @@ def classify_and_count(key: jax.Array, data: osls.Data) -> Any:
 
 
 METHODS: dict[str, Callable[[jax.Array, osls.Data], Any]] = {
-    "drift": osls.drifted_proportions,
+    "drift": osls.methods.Drift(),
     "count": classify_and_count,
     "closed set": lambda _, data: osls.baselines.closed_set(data),
-    "default": osls.robust_proportions,
+    "default": osls.methods.Auto(),
 }
 
 

@@ -1,6 +1,6 @@
 """The default answer and its peers on real data, and beside the MELE on the paper's design.
 
-The default answer is `robust_proportions`. No split is left out of any average: one whose status
+The default answer is `methods.Auto`. No split is left out of any average: one whose status
 is a failure is counted as flagged, and kept.
 """
 
@@ -54,7 +54,7 @@ def trees(key: jax.Array, data: osls.Data) -> Any:
 
 
 METHODS: dict[str, Callable[[jax.Array, osls.Data], Any]] = {
-    "robust": osls.robust_proportions,
+    "default": osls.methods.Auto(),
     "MELE": lambda _, data: osls.fit(data),
     "PULSE": common.pulse,
     "trees": trees,
@@ -79,7 +79,7 @@ def measure(result: Any, split: Split) -> dict[str, float]:
         found |= {"coverage": covered[-1], "of all": covered.mean(), "length": length}
     if hasattr(result, "at_least"):
         named, novel = np.asarray(osls.novel_rows(result, 0.1)), split.hidden == len(errors) - 1
-        found["MELE used"] = result.used_model
+        found["MELE used"], found["drift found"] = result.used_model, result.drifted
         found["bound holds"] = result.at_least <= share
         found["FDR"] = (named & ~novel).sum() / max(named.sum(), 1)
         if share == 0:
@@ -117,7 +117,7 @@ def show(means: pd.DataFrame, columns: list[str]) -> None:
 def report(records: pd.DataFrame) -> None:
     """Means by table, by group of tables, and by group and novel share."""
     answers = ["novel error", "s.e.", "error of all", "accuracy", "fresh", "coverage", "of all"]
-    answers += ["length", "MELE used", "flagged"]
+    answers += ["length", "MELE used", "drift found", "flagged"]
     guarantees = ["bound holds", "false alarms", "FDR", "at_least", "found"]
     for keys in (["data", "method"], ["group", "method"], ["group", "method", "share"]):
         grouped = records.groupby(keys, sort=False)
@@ -127,7 +127,7 @@ def report(records: pd.DataFrame) -> None:
 
 
 def paper_design(replicates: int, seed: int) -> str:
-    rows, methods = [], {"MELE": simulation.mele(), "robust": osls.robust_proportions}
+    rows, methods = [], {"MELE": osls.methods.Mele(), "robust": osls.methods.Auto()}
     grid = {"novel_share": (0.0, 0.1, 0.2, 0.4)}
     studies = simulation.run_grid(simulation.paper_scenario, grid, methods, replicates, seed=seed)
     for (share,), study in studies.items():

@@ -1,6 +1,9 @@
 """What a user waits for, from a cold start, beside another checkout. `speed.py` runs it."""
 
+import concurrent.futures
 import contextlib
+import functools
+import itertools
 import os
 import re
 import subprocess
@@ -16,6 +19,7 @@ from sklearn.datasets import load_wine
 
 ROOT = Path(__file__).parents[1]
 PATIENCE = 2  # the other checkout is stopped at so many times our own wait, or after a minute
+_KEEP_ALL = "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 SAMPLES = """
 import warnings, numpy as np
 warnings.simplefilter("ignore")
@@ -45,6 +49,15 @@ for _ in range(2):
 (first, next_), peak = np.diff(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 print(f"{{first:.1f}} s, then {{next_:.2f}} s, {{peak:.2f}} GB, {{model.proportions_[-1]:.3f}}")
 """
+CROWDED = """
+import time
+from osls_jax.sklearn import OpenSetClassifier
+(x, y, u), times = draw(3, 16, 1200, 1200, 1), [time.perf_counter()]
+for _ in range({fits} + 1):
+    OpenSetClassifier().fit(x, y, X_unlabeled=u)
+    times.append(time.perf_counter())
+print(np.median(np.diff(times)[1:]))
+"""
 CORE = """
 import jax, osls_jax as osls
 jax.config.update("jax_enable_x64", True)
@@ -67,6 +80,34 @@ def compare(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
                 theirs, printed = _run(other, arguments, cache, max(60, PATIENCE * ours))
                 result += f"; the other {theirs:.1f} s, {_answer(printed)}: {theirs / ours:.1f}x"
             yield work, result
+
+
+def caches(quick: bool) -> Iterator[tuple[str, str]]:
+    """The next file's wait with our store of programs, and with JAX's persistent cache instead."""
+    with tempfile.TemporaryDirectory() as name:
+        first, second = (job[1] for job in itertools.islice(_jobs(Path(name)), 2))
+        theirs = {"JAX_COMPILATION_CACHE_DIR": f"{name}/jax", _KEEP_ALL: "0"}
+        times = []
+        for cache, variables in ((f"{name}/ours", {}), ("", theirs)):
+            jobs = [first, *[second] * (1 if quick else 3)]
+            times.append(np.median([_run(ROOT, j, cache, None, variables)[0] for j in jobs][1:]))
+    yield "the next file, ours; JAX's cache", _beside(*times)
+
+
+def crowded(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """A warm default fit beside a second process, with OPENBLAS_NUM_THREADS=1 and without."""
+    code = SAMPLES + CROWDED.format(fits=2 if quick else 12)
+    for root in filter(None, (ROOT, other)):
+        times = []
+        for variables in ({"OPENBLAS_NUM_THREADS": "1"}, {}):
+            job = functools.partial(_run, root, ["-c", code], "", None)
+            with concurrent.futures.ThreadPoolExecutor(2) as pool:
+                times.append(np.mean([float(found[1]) for found in pool.map(job, [variables] * 2)]))
+        yield f"two processes{', the other' * (root != ROOT)}: one thread; as is", _beside(*times)
+
+
+def _beside(first: float, second: float) -> str:
+    return f"{first:.2f} s; {second:.2f} s: {second / first:.2f}x"
 
 
 def growth(quick: bool) -> Iterator[tuple[str, str]]:
@@ -134,9 +175,18 @@ def _jobs(folder: Path) -> Iterator[tuple[str, list[str], bool]]:
 
 
 def _run(
-    root: Path, arguments: list[str], cache: Path | str, limit: float | None
+    root: Path,
+    arguments: list[str],
+    cache: Path | str,
+    limit: float | None,
+    variables: dict[str, str] | None = None,
 ) -> tuple[float, str]:
-    environment = os.environ | {"PYTHONPATH": str(root.resolve()), "OSLS_CACHE_DIR": str(cache)}
+    """A new process, set up as a user's is but for these variables."""
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith(("OPENBLAS", "JAX", "XLA"))
+    }
+    environment |= {"PYTHONPATH": str(root.resolve()), "OSLS_CACHE_DIR": str(cache)}
+    environment |= variables or {}
     began, printed = time.perf_counter(), ""
     with contextlib.suppress(subprocess.TimeoutExpired):
         printed = subprocess.check_output(

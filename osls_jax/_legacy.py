@@ -105,7 +105,7 @@ class _Plain:
 
 
 class _Tuple(tuple[Any, ...]):
-    """Likewise for a NamedTuple."""
+    """Any old NamedTuple whose items alone are needed."""
 
     def __new__(cls, *items: Any) -> "_Tuple":
         return super().__new__(cls, items)

@@ -118,7 +118,7 @@ class Analysis:
 
     @property
     def level(self) -> float | None:
-        """That of the intervals; None for a user's function, which does not say."""
+        """The intervals' confidence level; None for a user's function, which does not say."""
         return float(np.asarray(self.mele.level)) if isinstance(self.method, Method) else None
 
     def at_level(self, level: float | None) -> Result:

@@ -15,14 +15,14 @@ _HELP = {
 
 
 def add_settings(add: Callable[..., Any]) -> None:
-    """Declare them."""
+    """Declare the flags."""
     for name, about in _HELP.items():
         default = settings.DEFAULTS[name]
         add(_flag(name), type=float, default=default, help=f"{about} (default: {default})")
 
 
 def read_settings(arguments: argparse.Namespace) -> dict[str, float]:
-    """Their values, once they are seen to be in range."""
+    """The flags' values, checked to be in range."""
     given = {name: getattr(arguments, name) for name in _HELP}
     for name, value in given.items():
         check_setting(name, value, _flag(name))

@@ -94,7 +94,7 @@ class Groups(NamedTuple):
         }
 
     def notes(self) -> list[str]:
-        """Those on the files, and then any that only some groups have."""
+        """The notes on the files, and then any notes that only some groups have."""
         groups: dict[str, list[str]] = {}
         for group in self.groups:
             for text in group.found.get("notes", ()):
@@ -133,7 +133,7 @@ class Groups(NamedTuple):
         return [self.by + " (input)" * (self.by in own), *own], lines()
 
     def as_dict(self) -> dict[str, Any]:
-        """For programs. Every group has the same keys."""
+        """The JSON output, in which every group has the same keys."""
         blank = dict.fromkeys(key for group in self.groups for key in group.found)
         groups = [
             {"group": name, "rows": len(rows), **blank, "status": "failed", **found, "error": error}
@@ -158,7 +158,7 @@ def _trouble(group: Group) -> str:
 
 
 def _rooms(sizes: Sequence[int]) -> dict[int, int]:
-    """For each size, that of a larger group whose compilation it may as well share."""
+    """For each group's size, the size to pad it to, so that it shares a larger one's program."""
     rooms, room = {}, max(sizes)
     for size in sorted(set(sizes), reverse=True):
         if 2 * size < room and (room - size) * sum(other <= size for other in sizes) > _SPARE_ROWS:

@@ -378,7 +378,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31))
 
     def _level(self, level: float | None = None) -> float | None:
-        """That asked for; or the estimator's, unless it was left to a method or a function."""
+        """The confidence level: as given here, or to the estimator, or else to its method."""
         if (
             level is None
             and not isinstance(self.estimate, str)

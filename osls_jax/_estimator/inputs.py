@@ -29,7 +29,7 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, X: Any, own: Any) -> "Samples":
-        """It sets the model's `n_features_in_` and `feature_names_in_`."""
+        """Check both samples, and set the model's `n_features_in_` and `feature_names_in_`."""
         columns = names.columns_of(X)
         parts = {"X": _checked(model, X, "X", columns, reset=True)}
         if own is not None:
@@ -92,7 +92,7 @@ class Inputs:
         return cls(samples.columns, reduction, encoder), data
 
     def names(self, width: int) -> list[str]:
-        """Those of the core's features, of which there are so many."""
+        """The names of the core's `width` features."""
         return list(self.encoder.features) if self.encoder else _titles(self.columns, width)
 
     def features(self, model: Any, X: Any, messages: dict[str, str]) -> Iterator[np.ndarray]:

@@ -56,7 +56,7 @@ class Marks(NamedTuple):
 
 
 def as_labels(y: Any, rows: int) -> np.ndarray:
-    """Python objects, so that a list of text and NaN is not all turned into text."""
+    """The labels as Python objects, so that a list of text and NaN is not all turned into text."""
     if y is None:
         raise ValueError("OpenSetClassifier requires y to be passed, but the target y is None.")
     labels = np.array(y.astype(object) if hasattr(y, "isna") else y, dtype=object)
@@ -125,14 +125,14 @@ def _known_classes(labels: np.ndarray) -> list[Any]:
 
 
 def as_array(classes: list[Any]) -> np.ndarray:
-    """The classes in an array that changes the kind of none."""
+    """The classes as an array, with a dtype that keeps each label's type."""
     truths = {isinstance(label, bool | np.bool_) for label in classes}
     numeric = truths == {False} and all(isinstance(label, numbers.Real) for label in classes)
     return np.array(classes, dtype=None if numeric or truths == {True} else object)
 
 
 def order(classes: list[Any], sort: bool | None) -> np.ndarray:
-    """Each of `classes_`, by its place in the core's order."""
+    """For each entry of `classes_`, its index in the core's order."""
     try:
         return np.array(sorted(range(len(classes)), key=classes.__getitem__ if sort else None))
     except TypeError:

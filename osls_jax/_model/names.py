@@ -24,14 +24,14 @@ def columns_of(x: Any) -> tuple[Any, ...] | None:
 
 
 def with_columns(result: T, columns: tuple[Any, ...] | None) -> T:
-    """The result, told these names."""
+    """Give a result these column names."""
     if columns is not None:
         object.__setattr__(result, "_columns", columns)
     return result
 
 
 def like(data: KnowsColumns, result: T) -> T:
-    """The result, told the names that its data has."""
+    """Give a result the column names of its data."""
     return with_columns(result, data._columns)
 
 

@@ -117,7 +117,7 @@ def classify(params: Params, x: Any, cost: Any = None) -> Int[Array, "rows"]:
 
 
 def least_cost(probabilities: Float[Array, "rows K+1"], cost: Any) -> Int[Array, "rows"]:
-    """`classify`, from any posterior."""
+    """Each row's class of least expected cost, given any posterior."""
     if cost is None:
         risk = -probabilities
     else:

@@ -42,12 +42,12 @@ def count_of(result: Result) -> Count | None:
 
 
 def status_of(result: Result) -> Status:
-    """That of the shares alone."""
+    """The status of the shares, apart from their intervals."""
     return Status(int((fit_of(result) or result).status))
 
 
 def interval_statuses(result: Result) -> Any:
-    """That of each class's interval."""
+    """The status of each class's interval."""
     if fit_of(result) and (own := getattr(mele_of(result), "_interval_status", None)) is not None:
         return own
     on_edge = np.equal(result.lower, 0) | np.equal(result.upper, 1)  # type: ignore[arg-type]

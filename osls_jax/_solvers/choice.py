@@ -11,7 +11,7 @@ from osls_jax._solvers.ascent import Solver
 AUTO_NEWTON_PARAMETERS = 700  # up to here Newton's few steps outweigh the cost of each
 MAX_DENSE_PARAMETERS = 4000  # a Hessian of 128 MB, of which several copies are alive at once
 _MAX_EM_STEPS = 2000
-_DEAR_ROUND = 600_000  # products for each row, in one Newton step from every start
+_COSTLY_ROUND = 600_000  # products for each row, in one Newton step from every start
 
 
 def num_parameters(data: Data) -> int:
@@ -29,16 +29,16 @@ def is_wide(data: Data) -> bool:
 
 
 def races(data: Data) -> bool:
-    """Whether the starts are too dear to finish, so that only the leader of a short race is.
+    """Whether finishing every start costs too much, so that only the best after a few steps is.
 
     A Newton step forms a Gram matrix for each pair of classes, and there are K + 2 starts.
     """
     known, width = data.num_known, data.x_train.shape[1] + 1
-    return is_wide(data) or (known + 2) * math.comb(known + 1, 2) * width**2 > _DEAR_ROUND
+    return is_wide(data) or (known + 2) * math.comb(known + 1, 2) * width**2 > _COSTLY_ROUND
 
 
 def solver(data: Data, method: str = "auto", lasso: ArrayLike | None = None) -> Solver:
-    """That of a method, or of EM's M-step."""
+    """The solver that `method` names. For EM, it is the M-step's."""
     if lasso is not None:
         return proximal.SOLVER
     if method in ("auto", "em"):
@@ -47,7 +47,7 @@ def solver(data: Data, method: str = "auto", lasso: ArrayLike | None = None) -> 
 
 
 def rounds(data: Data) -> int:
-    """How many rounds of starts to allow. Those that race are too dear for a second."""
+    """How many rounds of starts to allow. Large problems get only one."""
     return 1 if races(data) else 2
 
 

@@ -68,7 +68,7 @@ class Fit(names.KnowsColumns):
         return posterior(self.params, self._aligned(x))
 
     def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
-        """`osls_jax.classify`, likewise."""
+        """`osls_jax.classify`, with a DataFrame's columns matched by name."""
         return least_cost(self.posterior(x), cost)
 
     @property
@@ -177,7 +177,7 @@ def refit_from(start: Fit, data: Data, known: Array | None = None) -> Fit:
 
 
 def nearest_rival(result: Fit) -> tuple[np.ndarray, float] | None:
-    """The best mode whose shares differ from a concrete fit's: those, and its shortfall."""
+    """The shares of the best mode that differs from a concrete fit, and how far below it lies."""
     deficit, pi = np.asarray(result._modes.deficit), np.asarray(result._modes.params.pi)
     differs = (deficit > 0) & (np.abs(pi - np.asarray(result.pi)).max(1) > 0.01)
     index = np.where(differs, deficit, np.inf).argmin()

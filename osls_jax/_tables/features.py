@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     sources: Sequence[tuple[str, np.ndarray]]
 
     def take(self, kept: np.ndarray) -> "Rows":
-        """Those that a mask picks out."""
+        """The rows that a mask picks out."""
         masks = np.split(kept, np.cumsum([len(lines) for _, lines in self.sources])[:-1])
         sources = [(s, lines[mask]) for (s, lines), mask in zip(self.sources, masks, strict=True)]
         return Rows(self.classes[kept], self.weights[kept], sources)
@@ -196,9 +196,9 @@ def _of_rates(
     rates = _listed(f"{names[i]}, {a[i]:.0%} against {b[i]:.0%}" for i in np.flatnonzero(differ))
     return {
         "missing_rates": f"Values are missing at another rate in the labelled rows than in the "
-        f"unlabelled ones: {rates}. Lest that pass for a novel class, as many were hidden in "
-        "the fuller sample. If values are not missing at random the shares may still be biased; "
-        "compare with the answer without such columns."
+        f"unlabelled ones: {rates}. So that this does not look like a novel class, as many "
+        "were hidden in the fuller sample. If values are not missing at random the shares may "
+        "still be biased; compare with the answer without such columns."
     }
 
 

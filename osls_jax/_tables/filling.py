@@ -69,7 +69,7 @@ class Donors(NamedTuple):
         return x
 
     def _distances(self, x: np.ndarray) -> np.ndarray:
-        """Squared, over the cells that each row has. Where a donor has none, they are 2 apart."""
+        """Squared distances to the donors, over each row's cells. A donor's gap counts as 2."""
         a, b = (np.clip((rows - self.mean) / self.scale, -1e3, 1e3) for rows in (x, self.rows))
         has, lacks = 1.0 * ~np.isnan(a), np.isnan(b)
         a, b = np.nan_to_num(a), np.nan_to_num(b)

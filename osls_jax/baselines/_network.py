@@ -24,7 +24,7 @@ class Trainee(NamedTuple):
 
     @classmethod
     def initial(cls, key: PRNGKeyArray, widths: Sequence[int], dtype: DTypeLike) -> "Trainee":
-        """Its last layer is 0, so that it starts with no opinion."""
+        """A network whose last layer is 0, so that it starts with equal logits."""
         *shapes, last = itertools.pairwise(widths)
         draw = jax.nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
         hidden = [draw(jax.random.fold_in(key, i), shape, dtype) for i, shape in enumerate(shapes)]

@@ -167,7 +167,7 @@ def _estimate(network: Network, labelled: _Rows, unlabelled: _Rows) -> tuple[_Sh
     by_class = labelled.class_weights(f[-1][0].shape[1])
 
     def log_odds(x: Array) -> Array:
-        """Of each class against the rest: f_k's order, with no ties where it rounds to 1."""
+        """Each class's log odds against the rest, which unlike f_k has no ties at 1."""
         logits = forward(f, x).T
         rest = ~jnp.eye(len(logits), dtype=bool)[:, :, None]
         return logits - jax.nn.logsumexp(jnp.where(rest, logits[None], -1e30), axis=1)

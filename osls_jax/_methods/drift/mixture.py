@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
     blur: Float[Array, "K+1"]
 
     def chances(self, table: Array) -> tuple[Float[Array, "K+1 N"], Array, Array]:
-        """The posterior of the rows whose `products` these are, their log density and pulls."""
+        """The posterior of the rows whose `products` these are, their log density and t weights."""
         densities, pulls = self.classes.log_densities(table)
         terms = densities + jnp.log(self.pi)[:, None]
         total = jax.nn.logsumexp(terms, axis=0)
@@ -102,7 +102,7 @@ def _fit(known: Classes, start: Array, extra: Array, table: Array, weights: Arra
 
 
 def _cluster_centres(key: PRNGKeyArray, z: Array, weights: Array, count: int) -> Array:
-    """By k-means, from rows drawn at random."""
+    """Cluster centres by k-means, started from rows drawn at random."""
     used = weights > 0
     rows = folds.shuffled_order(key, ~used, used)[jnp.arange(count) % jnp.maximum(used.sum(), 1)]
 

@@ -1,4 +1,4 @@
-"""A few coordinates in which the labelled classes are round, for models that need a covariance."""
+"""A few coordinates that whiten the labelled classes, for models that need a covariance."""
 
 from typing import NamedTuple
 
@@ -45,5 +45,5 @@ class Projection(NamedTuple):
 
 @compiled
 def projected(data: Data) -> Float[Array, "d N"]:
-    """The pooled rows in those coordinates."""
+    """The pooled rows in the coordinates of their `Projection`."""
     return Projection.of(data)(pooled_features(data))

@@ -27,12 +27,12 @@ class Classes(NamedTuple):
     scatters: Float[Array, "C d d"]
 
     def roots(self) -> Float[Array, "C d d"]:
-        """The matrices that make each class round."""
+        """Each class's whitening matrix."""
         identity = jnp.eye(self.centres.shape[1], dtype=self.centres.dtype)[None]
         return inverse_roots(self.scatters + _FLOOR * identity)
 
     def log_densities(self, table: Array) -> tuple[Float[Array, "C N"], Float[Array, "C N"]]:
-        """Of the rows whose `products` these are, less a constant; and each row's pull."""
+        """From rows' `products`: their log densities less a constant, and their weights in EM."""
         roots, width = self.roots(), self.centres.shape[1]
         affine = jnp.concatenate([-dot(roots, self.centres[:, :, None]), roots], 2)
         squares = jnp.maximum(dot(dot(affine.mT, affine).reshape(len(roots), -1), table), 0)
@@ -64,14 +64,14 @@ class Moments(NamedTuple):
         return self.sums[:, 0, 1:] / (self.sums[:, 0, :1] + 1e-12)
 
     def scatters(self, centres: Float[Array, "C d"]) -> Float[Array, "C d d"]:
-        """About these centres."""
+        """The scatter matrices about these centres."""
         total, first, second = self.sums[:, :1, :1], self.sums[:, 1:, :1], self.sums[:, 1:, 1:]
         cross = (first - total * centres[:, :, None] / 2) * centres[:, None]
         return (second - cross - cross.mT) / self.sizes[:, None, None]
 
 
 def lengths(roots: Float[Array, "C d d"], vectors: Float[Array, "C d"]) -> Float[Array, "C"]:
-    """Of a vector for each class, in that class's own standard deviations."""
+    """The Mahalanobis length of one vector for each class."""
     return jnp.sqrt(((roots * vectors[:, None]).sum(2) ** 2).sum(1))
 
 
@@ -83,5 +83,5 @@ def inverse_roots(covariances: Float[Array, "C d d"]) -> Float[Array, "C d d"]:
 
 
 def log_determinants(triangles: Float[Array, "C d d"]) -> Float[Array, "C"]:
-    """Of triangular matrices."""
+    """The log determinants of triangular matrices."""
     return jnp.log(jnp.diagonal(triangles, axis1=1, axis2=2)).sum(1)

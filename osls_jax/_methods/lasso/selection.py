@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 
 def select_features(data: Data, ridge: Array) -> Subset:
-    """Those of the least penalty that predicts held-out rows within a standard error of the best.
+    """The features at the least penalty whose held-out score is within an error of the best.
 
     To miss a feature costs more than to keep an idle one. What predicts is a refit with no lasso,
     since the lasso's own fit is shrunk.
@@ -105,7 +105,7 @@ def select_features(data: Data, ridge: Array) -> Subset:
 
 
 def _penalties(design: Design, data: Data) -> Float[Array, "penalties"]:
-    """From one that lets few features in, down to one that lets noise in."""
+    """The lasso's path of penalties, from one that keeps few features to one that keeps noise."""
     members = membership.observed(data)
     excess = members - members.sum(1, keepdims=True) / design.size * design.weights[None]
     largest = jnp.linalg.norm(design.moments(excess)[:, 1:], axis=0).max() + 1e-6
