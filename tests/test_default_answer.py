@@ -167,3 +167,13 @@ def test_the_phone_data_gets_no_warning_of_a_mode_far_below(phone):
     model = fitted(samples.withheld(*phone, 3, 0), estimate="mele")
     assert model.result_.starts_agreeing < model.result_.starts_run
     assert "Warning" not in model.summary(resamples=0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
+def test_on_the_phone_data_the_linear_scores_and_classifier_find_the_dearest_class(phone):
+    """Its classes are slabs along one direction among twenty, which a kernel cannot see."""
+    split = [samples.withheld(*phone, 3, seed) for seed in range(3)]
+    models = [fitted(sample) for sample in split]
+    assert_allclose([model.proportions_[-1] for model in models], 0.4, atol=0.05)
+    assert np.mean([m.score(s.u, s.hidden) for m, s in zip(models, split, strict=True)]) > 0.88

@@ -41,7 +41,7 @@ def test_ridge_gives_what_refitting_without_each_row_gives_at_the_best_penalty()
 
 def test_the_kernel_view_is_a_matern_kernel_and_neighbours_are_the_nearest_other_rows():
     data, key = samples.small().data(), jax.random.key(0)
-    features, fold = make_features(key, data)[1], np.asarray(cross_fitting.deal(key, data))
+    features, fold = make_features(key, data)[1], np.asarray(cross_fitting.assign_folds(key, data))
     distances = cdist(features.points.T, features.points.T)
     assert_allclose(np.mean(distances**2), 1)
     assert_allclose(

@@ -109,10 +109,10 @@ def test_gaps_in_one_sample_alone_are_warned_of_and_fake_no_novel_class():
 def test_a_column_that_alone_tells_the_samples_apart_is_named(three):
     sample = three[0]
     remarks, _ = remarks_on(sample.x, sample.y, sample.u + np.array([0, 0, 12]))
-    assert "in 'c' they hardly overlap" in remarks.doubts["telltale_column"]
+    assert "in 'c' they hardly overlap" in remarks.warnings["telltale_column"]
     x, u = with_cell(sample.x, (..., 0), 1), with_cell(sample.u, (..., 0), np.arange(400) % 10 > 0)
     remarks, _ = remarks_on(x, sample.y, u)
-    assert "in 'a' only unlabelled rows have 0 (40 rows)" in remarks.doubts["telltale_column"]
+    assert "in 'a' only unlabelled rows have 0 (40 rows)" in remarks.warnings["telltale_column"]
 
 
 @pytest.mark.parametrize("dtype", [object, "string", "category"])

@@ -80,7 +80,7 @@ class LearnedPosterior:
             return cls([], sizes, 0.0, np.log(pi + 1e-300))
         models, chances = _cross_fit(learner, data, labels, seed)
         held, members = jax.device_put((_log_ratios(chances, sizes)[None], members))
-        temperature = float(classifier.temperatures(held, classifier.balanced(members))[0])
+        temperature = float(classifier.temperatures(held, members)[0])
         flat = cls(models, sizes, temperature, np.zeros(count))
         logits, weights, pi = jax.device_put((flat.logits(data.x_test), data.weights_test, pi))
         prior = classifier.agreeing_prior(logits, weights, pi)
@@ -105,7 +105,10 @@ def _cross_fit(
 ) -> tuple[list[Any], np.ndarray]:
     """A model without each fold, and each pooled row's chances from the one without it."""
     x, weights = np.asarray(pooled_features(data)), np.asarray(pooled_weights(data))
-    fold, count = np.asarray(cross_fitting.deal(jax.random.key(seed), data)), data.num_known + 1
+    fold, count = (
+        np.asarray(cross_fitting.assign_folds(jax.random.key(seed), data)),
+        data.num_known + 1,
+    )
     weighted = np.ptp(weights[weights > 0]) > 0
     if weighted and not has_fit_parameter(learner, "sample_weight"):
         raise ValueError(

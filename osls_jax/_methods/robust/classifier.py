@@ -1,4 +1,4 @@
-"""A classifier on both features: kernel ridge regression and linear discriminant analysis, weighed.
+"""A classifier: kernel ridge regression and linear discriminant analysis, weighed.
 
 It gives log density ratios, as the paper's γ·φ(x) does, so any shares can serve as its prior.
 """
@@ -17,11 +17,15 @@ from osls_jax._support.storing import pytree
 
 _CHUNK = 4096  # rows classified at a time
 _SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
+_TEMPERATURE_RIDGE = 0.05  # which keeps a temperature finite where the classes are separable
+_TEMPERATURE_STEPS, _PRIOR_STEPS = 10, 40  # of Newton's method, enough for either to converge
+_FIRST_REACH, _SHRINKING = 3, 0.9  # the longest step in a log prior, and its factor at each
+_JITTER = 1e-3  # of the mean variance, since the classes' fitted values sum to 1
 
 
 @pytree
 class Classifier(NamedTuple):
-    """A posterior whose logits are linear in the two features."""
+    """A posterior whose logits are linear in the linear and the kernel features."""
 
     feature_map: FeatureMap
     linear: Float[Array, "K+1 d"]
@@ -55,7 +59,6 @@ def train(
     Args:
         members: each row's weight in each class. A class may be empty.
     """
-    members = balanced(members)
     weights, targets = as_targets(members)
     kernel = Ridge.of(features.kernel, weights).fit(targets)
     linear = _discriminant(Ridge.of(features.linear, weights).fit(targets), members)
@@ -63,13 +66,6 @@ def train(
     intercepts = a * linear.intercepts + b * kernel.intercepts
     classifier = Classifier(feature_map, a * linear.slopes, b * kernel.slopes, intercepts)
     return classifier, a * linear.left_out + b * kernel.left_out
-
-
-def balanced(members: Float[Array, "C N"]) -> Float[Array, "C N"]:
-    """Weights under which a rare class counts nearly as much as a common one."""
-    sizes = members.sum(1, keepdims=True)
-    members = members / (sizes + 0.02 * sizes.mean())
-    return members * sizes.sum() / members.sum()
 
 
 def as_targets(members: Float[Array, "C N"]) -> tuple[Float[Array, "N"], Float[Array, "C N"]]:
@@ -80,7 +76,7 @@ def as_targets(members: Float[Array, "C N"]) -> tuple[Float[Array, "N"], Float[A
 
 def temperatures(logits: Float[Array, "V C N"], members: Float[Array, "C N"]) -> Float[Array, "V"]:
     """The multiples of several models' held-out logits whose sum best predicts the classes."""
-    weights, ridge = members.sum(0), 0.05
+    weights, ridge = members.sum(0), _TEMPERATURE_RIDGE
     absent = jnp.where(members.sum(1, keepdims=True) > 0, 0, -jnp.inf).astype(logits.dtype)
     logits = logits - logits.mean(1, keepdims=True)
     units = jnp.sqrt(dot((logits**2).mean(1), weights) / weights.sum() + 1e-12)
@@ -95,7 +91,7 @@ def temperatures(logits: Float[Array, "V C N"], members: Float[Array, "C N"]) ->
         step = jnp.linalg.solve(curvature, slope)
         return multiples + step / jnp.maximum(jnp.abs(step).max(), 1)
 
-    return lax.fori_loop(0, 10, newton, jnp.zeros_like(units)) / units
+    return lax.fori_loop(0, _TEMPERATURE_STEPS, newton, jnp.zeros_like(units)) / units
 
 
 def agreeing_prior(
@@ -114,10 +110,10 @@ def agreeing_prior(
         curvature = jnp.diag(totals + _SLACK) - dot(chances * weights[None], chances.T)
         step = jnp.linalg.solve(curvature, weights.sum() * pi - totals - _SLACK * shift)
         # Between well-separated classes the slope is flat, and a full step would overshoot.
-        reach = 3 * 0.9 ** jnp.asarray(index, pi.dtype)
+        reach = _FIRST_REACH * _SHRINKING ** jnp.asarray(index, pi.dtype)
         return shift + step / jnp.maximum(jnp.abs(step).max() / reach, 1)
 
-    return prior + lax.fori_loop(0, 40, newton, jnp.zeros_like(pi))
+    return prior + lax.fori_loop(0, _PRIOR_STEPS, newton, jnp.zeros_like(pi))
 
 
 def _discriminant(regression: Regression, members: Array) -> Regression:
@@ -131,7 +127,7 @@ def _discriminant(regression: Regression, members: Array) -> Regression:
     means = dot(members, fitted.T) / (sizes[:, None] + 1e-6)
     total = dot(fitted * members.sum(0)[None], fitted.T) / sizes.sum()
     within = total - dot(means.T * sizes[None], means) / sizes.sum()
-    jitter = (1e-3 * jnp.diag(total).mean() + 1e-12) * jnp.eye(len(total), dtype=total.dtype)
+    jitter = (_JITTER * jnp.diag(total).mean() + 1e-12) * jnp.eye(len(total), dtype=total.dtype)
     slopes = jnp.linalg.solve(within + jitter, means.T).T
     offsets = -0.5 * (slopes * means).sum(1) - dot(slopes, centre)
     return Regression(

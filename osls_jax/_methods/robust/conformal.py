@@ -1,8 +1,8 @@
 """Statements about the novel class that need no model, and allow any shift among known classes.
 
-All come from tail chances. An unlabelled row's is the chance that a known row of that population
-scores as high, counted among held-out labelled rows with each class weighted by its share. A known
-row's tail chance is at most α with probability at most α, so an excess of small ones is novel rows.
+All come from conformal p-values. An unlabelled row's is the probability that a known row of that
+population scores as high, counted among held-out labelled rows with each class weighted by its
+share. A known row's is at most α with probability at most α, so an excess of small ones is novel.
 """
 
 from typing import NamedTuple
@@ -18,15 +18,17 @@ from osls_jax._model.data import Data, pooled_weights, sample_weights
 from osls_jax._model.numerics import dot
 from osls_jax._support.storing import pytree
 
-# The tail chances at which to count. They are fixed in advance, and share the error rate equally.
+# The p-values at which to count. They are fixed in advance, and share the error rate equally.
 _CUTS = (0.002, 0.008, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4)
-_EM_STEPS = 100
+_EM_STEPS = 100  # for the known shares; each is a K by K product
+_PSEUDOCOUNT = 0.1  # rows, so that no rate is 0
+_SURELY = 0.95  # the level of the bound that `discoveries` takes for granted
 
 
 class Calibration(NamedTuple):
     """The labelled rows, weighted to stand for the unlabelled sample if none of that were novel.
 
-    A novel row swells the share of the class nearest to it, which only raises tail chances.
+    A novel row swells the share of the class nearest to it, which only raises p-values.
 
     Attributes:
         shares: of the known classes.
@@ -46,7 +48,7 @@ class Calibration(NamedTuple):
         counts = counts.at[folds.sample_of(data), scores.chances.argmax(0)].add(
             pooled_weights(data), mode="drop"
         )
-        rates = (counts + 0.1 / classes) / (counts.sum(1, keepdims=True) + 0.1)
+        rates = (counts + _PSEUDOCOUNT / classes) / (counts.sum(1, keepdims=True) + _PSEUDOCOUNT)
 
         def improve(_: Array, shares: Array) -> Array:
             return shares * dot(rates[:-1], rates[-1] / dot(shares, rates[:-1]))
@@ -63,7 +65,7 @@ class Calibration(NamedTuple):
 
 @pytree
 class Conformal(NamedTuple):
-    """The unlabelled rows' tail chances, and what counting them at each cut shows.
+    """The unlabelled rows' p-values, and what counting them at each cut shows.
 
     Attributes:
         weights: the rows' own.
@@ -84,7 +86,7 @@ class Conformal(NamedTuple):
         order = jnp.argsort(scores.novelty[:n])
         above = jnp.pad(lax.cumsum(calibration.weights[order], reverse=True), (0, 1))
         above = above[jnp.searchsorted(scores.novelty[order], scores.novelty)]
-        own = dot(calibration.unit, scores.chances)  # a row counts itself, so no chance is 0
+        own = dot(calibration.unit, scores.chances)  # a row counts itself, so no p-value is 0
         tails = (above + own) / (1 + own)
 
         cuts = jnp.asarray(_CUTS, m.dtype)
@@ -123,6 +125,6 @@ class Conformal(NamedTuple):
         """Benjamini and Hochberg's procedure, allowing for the rows that are surely novel."""
         order = jnp.argsort(self.tails)
         tails, called = self.tails[order], jnp.cumsum(self.weights[order])
-        expected_false = tails * self.weights.sum() * (1 - self.at_least(0.95))
+        expected_false = tails * self.weights.sum() * (1 - self.at_least(_SURELY))
         passes = (expected_false <= fdr * called) & (self.weights[order] > 0)
         return (self.tails <= jnp.where(passes, tails, -1).max()) & (self.weights > 0)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logit
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._inference.intervals import normal_quantile
@@ -21,6 +22,7 @@ from osls_jax._model.status import Status, first_status
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
+_LEAST_SHARE = 0.01  # so that the log odds of a share are finite
 _BOUNDS_LEVEL = 0.95  # of those on the MELE, so that the level asked for does not pick the estimate
 
 
@@ -83,10 +85,8 @@ def robust_count(key: PRNGKeyArray, data: Data, level: Any, given: Array | None)
         scores = cross_fitting.from_scores(given, data, logits)
     count, status = _count(scores, data, level)
     shares, widest = count.shares(level), count.shares(level.dtype.type(_BOUNDS_LEVEL))
-    logits = _score_logits(scores, data, shares.pi)
-    for _ in range(2):  # the second corrects rows that the first, leaving them out, disowns
-        responsibilities, members = _assign(logits, data, shares.pi)
-        model, logits = classifier.train(feature_map, features, members)
+    responsibilities, members = _assign(scores, data, shares.pi)
+    model = classifier.train(feature_map, features, members)[0]
     return _conclude(
         Counted(shares, status, model, count, widest.upper, responsibilities), features
     )
@@ -112,22 +112,16 @@ def _count(scores: Scores, data: Data, level: Array) -> tuple[Count, Int[Array, 
 
 
 @compiled
-def _score_logits(scores: Scores, data: Data, pi: Array) -> Float[Array, "K+1 N"]:
-    """Log density ratios by the scores, each over the known classes' mixture."""
-    samples = cross_fitting.samples_of(data, scores.chances)
-    found = stack(scores.steadier[None], (1,), samples)
-    share, chances = jnp.clip(found.share(samples), 0.01, 0.99), scores.chances + 1e-12
-    known = chances / dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), chances)[None]
-    novel = found.log_odds - jnp.log(share / (1 - share))
-    return jnp.concatenate([jnp.log(known), novel[None]])
-
-
-@compiled
-def _assign(logits: Float[Array, "K+1 N"], data: Data, pi: Array) -> tuple[Array, Array]:
-    """The unlabelled rows' probabilities, and all rows' weights by class."""
-    n = len(data.x_train)
-    prior = classifier.agreeing_prior(logits[:, n:], data.weights_test, pi)
-    chances = softmax(logits[:, n:] + prior[:, None])
+def _assign(scores: Scores, data: Data, pi: Array) -> tuple[Array, Array]:
+    """The unlabelled rows' probabilities by their scores, and all rows' weights by class."""
+    n, samples = len(data.x_train), cross_fitting.samples_of(data, scores.chances)
+    found = stack(scores.averaged[None], (1,), samples)
+    # Log density ratios, each over the known classes' mixture.
+    known = scores.chances + 1e-12
+    known /= dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), known)[None]
+    novel = found.log_odds - logit(jnp.clip(found.share(samples), _LEAST_SHARE, 1 - _LEAST_SHARE))
+    logits = jnp.concatenate([jnp.log(known), novel[None]])[:, n:]
+    chances = softmax(logits + classifier.agreeing_prior(logits, data.weights_test, pi)[:, None])
     return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
 
 

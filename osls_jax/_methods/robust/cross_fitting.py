@@ -20,8 +20,9 @@ from osls_jax._model.numerics import softmax
 from osls_jax._runtime.compiling import compiled
 
 FOLDS = 5
-# The weights that the blend starts from: of the four linear scores, then the three flexible ones.
-_DEFAULTS = (0.2, 0.4, 0.3, 0.5, 0.1, 1.0, 1.0)
+_SPREAD = 2  # normal scores of the pooled rows are too bunched to be in labelled deviations
+# The weights that stacking starts from: the four linear scores', then the two flexible ones'.
+_WEIGHTS = (0.2, 0.4, 0.3, 0.5, 1.0, 1.0)
 
 
 class Scores(NamedTuple):
@@ -32,25 +33,25 @@ class Scores(NamedTuple):
 
     Attributes:
         novelty: high for rows unlike the labelled ones.
-        steadier: the same with the folds' blends averaged. Its few weights have seen every row,
+        averaged: the same with the folds' stacks averaged. Its few weights have seen every row,
             which suits an estimate but not a guarantee.
         chances: of each known class, were their shares equal.
     """
 
     novelty: Float[Array, "N"]
-    steadier: Float[Array, "N"]
+    averaged: Float[Array, "N"]
     chances: Float[Array, "K N"]
 
 
-def deal(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
-    """Each pooled row's fold. Every class, and the unlabelled sample, is dealt out evenly."""
+def assign_folds(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
+    """Each pooled row's fold. Every class, and the unlabelled sample, is spread evenly."""
     order = folds.shuffled_order(key, folds.sample_of(data), pooled_weights(data) > 0)
     turns = jnp.arange(len(order), dtype=jnp.int32) % FOLDS
     return jnp.zeros_like(turns).at[order].set(turns)
 
 
 def samples_of(data: Data, chances: Float[Array, "K N"]) -> Samples:
-    """The data as `blend` takes it, with chances for the labelled sample's own shares."""
+    """The data as `stack` takes it, with chances for the labelled sample's own shares."""
     members, unlabelled = sample_weights(data)
     chances = chances * members[:-1].sum(1, keepdims=True)
     return Samples(members.sum(0), unlabelled, chances / chances.sum(0, keepdims=True))
@@ -64,21 +65,21 @@ def from_scores(scores: Float[Array, "N"], data: Data, logits: Float[Array, "K+1
     ranks = sum(below[jnp.searchsorted(scores[order], scores, side)] for side in ("left", "right"))
     normal = ndtri(jnp.clip(ranks / 2, 1e-6, 1 - 1e-6))
     normal = jnp.where(jnp.isnan(scores) & (weights > 0), jnp.nan, normal)
-    return Scores(normal, 2 * normal, softmax(logits[:-1]))
+    return Scores(normal, _SPREAD * normal, softmax(logits[:-1]))
 
 
 @compiled
 def cross_fit(
     key: PRNGKeyArray, data: Data, features: Features, logits: Float[Array, "K+1 N"]
 ) -> Scores:
-    """Score each fold's rows from the other folds of both samples, then blend the scores so too.
+    """Score each fold's rows from the other folds of both samples, then stack the scores so too.
 
     Args:
         logits: left out, of a classifier that was trained on the labelled rows.
     """
     chances = softmax(logits[:-1])
     fold_key, neighbour_key = jax.random.split(key)
-    fold, n = deal(fold_key, data), len(data.x_train)
+    fold, n = assign_folds(fold_key, data), len(data.x_train)
     neighbours = neighbour_distances(neighbour_key, features.points, data, fold, FOLDS)
     indices = jnp.arange(FOLDS, dtype=fold.dtype)
 
@@ -97,8 +98,8 @@ def cross_fit(
         found = jnp.concatenate([linear, flexible_scores(features.kernel, others, hint, rest)])
         return jnp.where((fold == index)[None], found, scores), None
 
-    scores = lax.scan(score, jnp.zeros((len(_DEFAULTS), len(fold)), chances.dtype), indices)[0]
-    blends = lax.map(
-        lambda index: stack(scores, _DEFAULTS, samples_of(without(index), chances)).score, indices
+    scores = lax.scan(score, jnp.zeros((len(_WEIGHTS), len(fold)), chances.dtype), indices)[0]
+    stacks = lax.map(
+        lambda index: stack(scores, _WEIGHTS, samples_of(without(index), chances)).score, indices
     )
-    return Scores(jnp.take_along_axis(blends, fold[None], 0)[0], blends.mean(0), chances)
+    return Scores(jnp.take_along_axis(stacks, fold[None], 0)[0], stacks.mean(0), chances)

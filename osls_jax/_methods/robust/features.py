@@ -1,4 +1,4 @@
-"""Two features of the rows, one linear and one through a kernel.
+"""Two sets of features for the rows, one linear and one through a kernel.
 
 Both are made from the pooled rows, and know nothing of labels or samples. So they favour no row,
 and every fold can share them.
@@ -20,11 +20,12 @@ from osls_jax._model.numerics import dot, epsilon
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
-_LANDMARKS, _FEWEST_LANDMARKS = 400, 128
+_LANDMARKS, _FEWEST_LANDMARKS = 400, 128  # the time grows with their square
 # Landmarks times the larger sample's rows, beyond which there are fewer, to save time and memory.
 # The rows are rounded up to a power of 2, so that a little padding changes nothing.
 _KERNEL_ENTRIES = 3 * 2**21
-_COMPONENTS = 128  # the most features in the linear view
+_COMPONENTS = 128  # the most features of the linear ones
+_BULK = 100  # one value in so many lies beyond each end of a column's bulk
 _WIDEST_RANGE = 10  # in units of a column's scale, so that a rare spike is not blown up
 
 
@@ -43,7 +44,7 @@ class Features(NamedTuple):
 
     @property
     def linear_width(self) -> int:
-        """How many features the linear view has, given rows enough to span them."""
+        """How many linear features there are, given rows enough to span them."""
         return min(len(self.points), _COMPONENTS)
 
 
@@ -89,8 +90,7 @@ def make_features(key: PRNGKeyArray, data: Data) -> tuple[FeatureMap, Features]:
     spans = jnp.ptp(z, axis=1)
     damping = jnp.maximum(spans / _WIDEST_RANGE, 1)
     z, spans = z / damping[:, None], spans / damping
-    # Of two standardised columns, that with the shorter tails says more about a typical row.
-    stretch = lax.rsqrt(jnp.where(spans > 0, spans, jnp.inf))
+    stretch = _stretch(spans)
     stretch *= lax.rsqrt(2 * dot(stretch**2, weighted.mean(z**2, weights)) + 1e-12)
 
     marks, both = z[:, chosen], real[:, None] & real[None]
@@ -109,6 +109,11 @@ def make_features(key: PRNGKeyArray, data: Data) -> tuple[FeatureMap, Features]:
     return feature_map, feature_map(x)
 
 
+def _stretch(spans: Float[Array, "q"]) -> Float[Array, "q"]:
+    """Of two standardised columns, the one with the shorter tails says more about a typical row."""
+    return lax.rsqrt(jnp.where(spans > 0, spans, jnp.inf))
+
+
 def _matern(a: Array, b: Array) -> Array:
     distance = jnp.sqrt(squared_distances(a, b) + 1e-12)
     return (1 + distance) * jnp.exp(-distance)
@@ -116,7 +121,7 @@ def _matern(a: Array, b: Array) -> Array:
 
 def _fences(x: Array, sample: Array, size: Array) -> Float[Array, "2 q"]:
     """Half as far again beyond each end of a column's bulk, so that no wild cell sets its scale."""
-    ordered, spared = jnp.sort(sample, axis=0), jnp.maximum(size // 100, 2)
+    ordered, spared = jnp.sort(sample, axis=0), jnp.maximum(size // _BULK, 2)
     low, high = ordered[spared], ordered[size - 1 - spared]
     # A column that seldom leaves one value has no bulk, and its rare values may be the signal.
     return jnp.where(

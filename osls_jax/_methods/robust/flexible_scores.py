@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._methods import weighted
 from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.robust.classifier import as_targets, balanced
+from osls_jax._methods.robust.classifier import as_targets
 from osls_jax._methods.robust.ridge import Ridge
 from osls_jax._methods.robust.stacking import Samples, stack
 from osls_jax._model import folds
@@ -17,9 +17,12 @@ from osls_jax._model.numerics import dot
 _NEIGHBOURS = 512  # the most candidates from one sample in one fold, which keeps the cost linear
 _CHUNK = 512  # rows whose distances are held at a time
 _FARTHEST = 4.0  # stands for a missing neighbour; the mean squared distance is 1
-_ROUNDS = 3
-_LEAST_MARKED = 0.04  # the share of unlabelled rows that self-training calls novel, at the least
-_SHARPNESS = 3  # of the line between those and the rest, per labelled standard deviation
+_NEAREST = 1e-4  # added to a squared distance, so that a row's copy has a finite logarithm
+_SMOOTHING = 0.02  # of each row's nearest class, so that no class is ruled out
+_ROUNDS = 2  # of self-training; a third changes nothing that can be measured
+_HINT = 0.5  # its weight beside the flexible score, which is usually the better
+_SHARPNESS = 3  # of self-training's line between novel and known, per labelled standard deviation
+_WEIGHTS = (1, 0.7, 0.7, 0.3)  # that stacking starts from: `_base_scores`, by their usual worth
 
 
 def neighbour_distances(
@@ -41,7 +44,7 @@ def neighbour_distances(
 
     padded = jnp.pad(rows, (0, -len(rows) % _CHUNK))  # whole chunks share one compiled loop
     found = lax.map(nearest, padded, batch_size=_CHUNK)[: len(rows)]
-    return jnp.log(found.T + 1e-4).reshape(2, count, -1)
+    return jnp.log(found.T + _NEAREST).reshape(2, count, -1)
 
 
 def flexible_scores(
@@ -49,52 +52,65 @@ def flexible_scores(
     neighbours: Float[Array, "2 others N"],
     hint: Float[Array, "N"],
     data: Data,
-) -> Float[Array, "3 N"]:
-    """Three scores, each in labelled standard deviations.
-
-    They are: far from any labelled row; a blend of that with other signs that a row's
-    surroundings are unlabelled; and the margin of a kernel classifier that is taught, round by
-    round, that the highest-scoring unlabelled rows are novel.
+) -> Float[Array, "2 N"]:
+    """Two scores, in labelled standard deviations: `_base_scores` stacked, and `_self_trained`.
 
     Args:
-        kernel: the kernel view.
+        kernel: the kernel features.
         neighbours: `neighbour_distances` to the folds that have weight.
-        hint: another score, which helps to rank the unlabelled rows.
+        hint: another score, which helps self-training to rank the unlabelled rows.
         data: for its labels and weights. Rows of weight 0 are scored, and teach nothing.
     """
     members, unlabelled = sample_weights(data)
-    members, is_unlabelled = members[:-1], jnp.sign(unlabelled)
-    labelled, classes = members.sum(0), len(members)
-    weights, targets = as_targets(balanced(members))
-    votes = Ridge.of(kernel, weights).fit(targets).left_out
-    nearest = 0.98 * jax.nn.one_hot(votes.argmax(0), classes, dtype=votes.dtype, axis=0)
-    samples = Samples(labelled, unlabelled, nearest + 0.02 / classes)
+    labelled, targets = as_targets(members[:-1])
+    votes = Ridge.of(kernel, labelled).fit(targets).left_out
+    nearest = jax.nn.one_hot(votes.argmax(0), len(votes), dtype=votes.dtype, axis=0)
+    samples = Samples(labelled, unlabelled, (1 - _SMOOTHING) * nearest + _SMOOTHING / len(votes))
     ridge = Ridge.of(kernel, labelled + unlabelled)
+    first = stack(_base_scores(ridge, neighbours, votes, samples), _WEIGHTS, samples)
+    known = jnp.where(labelled[None] > 0, targets, samples.chances)
+    return jnp.stack([first.score, _self_trained(ridge, first.score, hint, known, samples)])
 
-    def standard(score: Array) -> Array:
-        return weighted.standard(score, labelled)
 
-    def beyond_class(score: Array, members: Array) -> Array:
-        return score - dot(dot(members, score) / members.sum(1), samples.chances)
+def _base_scores(
+    ridge: Ridge, neighbours: Array, votes: Float[Array, "K N"], samples: Samples
+) -> Float[Array, "4 N"]:
+    """Signs that a row is novel, of which each fails in its own way.
 
-    excess = beyond_class(is_unlabelled, samples.chances * ridge.weights[None])
+    They are a kernel regression of which sample a row is in, beyond what its class explains; the
+    distance to the labelled rows; that distance over the one to the unlabelled rows; and how weak
+    its nearest class's vote is.
+    """
+    is_unlabelled, members = jnp.sign(samples.unlabelled), samples.chances * ridge.weights[None]
+    excess = is_unlabelled - dot(dot(members, is_unlabelled) / members.sum(1), samples.chances)
     raw = [
         ridge.fit(excess[None]).left_out[0],
-        beyond_class(neighbours[0].min(0), members),
-        beyond_class((neighbours[0] - neighbours[1]).mean(0), members),
-        -votes.max(0) * float(classes > 1),
+        neighbours[0].min(0),
+        (neighbours[0] - neighbours[1]).mean(0),
+        -votes.max(0) * float(len(votes) > 1),
     ]
-    signs = jax.vmap(standard)(jnp.stack(raw))
-    first = stack(signs, (1, 0.7, 0.7, 0.3), samples).score
-    known = jnp.where(labelled[None] > 0, targets, samples.chances)
+    return jax.vmap(weighted.standard, (0, None))(jnp.stack(raw), samples.labelled)
+
+
+def _self_trained(
+    ridge: Ridge,
+    score: Float[Array, "N"],
+    hint: Array,
+    known: Float[Array, "K N"],
+    samples: Samples,
+) -> Float[Array, "N"]:
+    """The margin of a kernel classifier, taught that the top-scoring unlabelled rows are novel."""
+
+    def standard(values: Array) -> Array:
+        return weighted.standard(values, samples.labelled)
 
     def teach(_: Array, margin: Array) -> Array:
         # The hint has seen these rows' samples, so it may rank them but not count them.
-        share = stack(standard(first + margin)[None], (1,), samples).share(samples)
-        score = standard(first + margin + 0.5 * hint)
-        cut = weighted.quantiles(score, unlabelled, 1 - jnp.clip(share, _LEAST_MARKED, 0.99))
-        novel = (is_unlabelled * jax.nn.sigmoid(_SHARPNESS * (score - cut)))[None]
+        share = stack(standard(score + margin)[None], (1,), samples).share(samples)
+        ranked = standard(score + margin + _HINT * hint)
+        cut = weighted.quantiles(ranked, samples.unlabelled, 1 - share)
+        novel = (jnp.sign(samples.unlabelled) * jax.nn.sigmoid(_SHARPNESS * (ranked - cut)))[None]
         votes = ridge.fit(jnp.concatenate([known * (1 - novel), novel])).left_out
         return standard(votes[-1] - votes[:-1].max(0))
 
-    return jnp.stack([signs[1], first, lax.fori_loop(0, _ROUNDS, teach, jnp.zeros_like(first))])
+    return lax.fori_loop(0, _ROUNDS, teach, jnp.zeros_like(score))

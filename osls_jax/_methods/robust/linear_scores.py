@@ -14,7 +14,9 @@ from osls_jax._model.params import Params
 from osls_jax._model.problems import e_step
 from osls_jax._solvers.discriminant import Discriminant, m_step
 
-_REFINEMENTS = 5
+_EM_STEPS = 5  # enough to find the novel class's direction, and too few to overfit it
+_LARGEST = 50  # standard deviations; a class whose few rows coincide has no spread to measure in
+_JITTER = 0.02  # of the mean variance, since the classes' contrasts sum to 0
 _TAIL = 1.645  # the normal distribution's 95% point
 
 
@@ -25,7 +27,7 @@ def linear_scores(features: Float[Array, "d N"], data: Data, width: int) -> Floa
     odds of a novel class that is fitted to the rows which those three mark.
 
     Args:
-        features: the linear view.
+        features: the linear ones.
         data: for its labels and weights. Rows of weight 0 are scored, and teach nothing.
         width: shrinks every covariance matrix as so many rows of uncorrelated features would.
     """
@@ -40,10 +42,10 @@ def linear_scores(features: Float[Array, "d N"], data: Data, width: int) -> Floa
         return m_step(design, e_step(params, design))
 
     start = model.with_novel(design, weighted.standard(beside + far + between, labelled) > _TAIL)
-    ratios = likelihood.logits(lax.fori_loop(0, _REFINEMENTS, refine, start).gamma, design)
+    ratios = likelihood.logits(lax.fori_loop(0, _EM_STEPS, refine, start).gamma, design)
     odds = ratios[-1] - jax.nn.logsumexp(ratios[:-1], axis=0)
-    # A class whose few rows coincide has no spread to measure `beside` in.
-    return jnp.stack([jnp.clip(beside, -50, 50), far, between, weighted.standard(odds, labelled)])
+    beside = jnp.clip(beside, -_LARGEST, _LARGEST)
+    return jnp.stack([beside, far, between, weighted.standard(odds, labelled)])
 
 
 def _between(model: Discriminant, x: Float[Array, "d N"]) -> Float[Array, "N"]:
@@ -52,5 +54,5 @@ def _between(model: Discriminant, x: Float[Array, "d N"]) -> Float[Array, "N"]:
     directions = dot(contrasts, model.precision)
     gaps = dot(directions, x) - dot(directions, model.means.T)[:, model.scores.argmax(0)]
     covariance = dot(directions, contrasts.T)
-    jitter = (0.02 * jnp.diag(covariance).mean() + 1e-6) * jnp.eye(len(gaps), dtype=x.dtype)
+    jitter = (_JITTER * jnp.diag(covariance).mean() + 1e-6) * jnp.eye(len(gaps), dtype=x.dtype)
     return jnp.sqrt(jnp.maximum((jnp.linalg.solve(covariance + jitter, gaps) * gaps).sum(0), 0))

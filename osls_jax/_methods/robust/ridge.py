@@ -11,6 +11,7 @@ from osls_jax._methods import weighted
 from osls_jax._model.numerics import dot, transposed
 
 _PENALTIES = np.logspace(-3.5, 2, 12)  # for rows of mean weight 1 and mean squared length 1
+_MOST_LEVERAGE = 1 - 1e-5  # at 1, a row's leave-one-out value would be 0 / 0
 _AT_ONCE = 2**20  # targets times rows, beyond which the penalties take turns
 
 
@@ -55,7 +56,7 @@ class Ridge(NamedTuple):
         unit = variances.sum() / weights.sum() + 1e-12
         gains = 1 / (variances[None] + unit * jnp.asarray(_PENALTIES, unit.dtype)[:, None])
         leverages = (dot(gains, rotated**2) + 1 / weights.sum()) * weights[None]
-        return cls(weights, centre, axes, rotated, gains, jnp.minimum(leverages, 1 - 1e-5))
+        return cls(weights, centre, axes, rotated, gains, jnp.minimum(leverages, _MOST_LEVERAGE))
 
     def fit(self, targets: Float[Array, "T N"]) -> Regression:
         """Regress all the targets, with the penalty whose leave-one-out error is least."""

@@ -1,4 +1,4 @@
-"""Weigh several novelty scores by how well they tell the two samples apart.
+"""Stacking: weigh several novelty scores by how well they tell the two samples apart.
 
 This is the paper's model with scores s(x) for features. The odds that a row is unlabelled are
 
@@ -19,9 +19,16 @@ from jaxtyping import Array, Float
 from osls_jax._methods import weighted
 from osls_jax._model.numerics import dot
 
-_STEPS = 8
+_STEPS = 8  # of Fisher scoring, by when the weights have settled
 # The spread of w·s among labelled rows. Were it let shrink, the novel class could copy the rest.
 _LEAST_SPREAD, _USUAL_SPREAD = 2.0, 2.5
+_KNOWN_AT_FIRST = 0.85  # the share of unlabelled rows that start as known
+# The prior's precision. A few stray rows should not set the weights, but may set the intercept.
+_PRECISION, _INTERCEPT_PRECISION = 3.0, 0.01
+_SMALL_SAMPLE = 500  # rows, over each sample's size, which is added to the first
+_DAMPING = 0.5  # added to the curvature, which is nearly 0 where the samples are separable
+_PSEUDOCOUNT = 0.1  # rows, so that a class that no row is nearest to has a ratio
+_LARGEST_LOGIT = 30  # beyond which float32 would overflow
 
 
 class Samples(NamedTuple):
@@ -64,7 +71,7 @@ def stack(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Sampl
         return jnp.sqrt(weighted.mean(centred**2, weights) + 1e-12)
 
     def novel_odds(theta: Array) -> Array:
-        return jnp.exp(jnp.clip(dot(theta, features), -30, 30))
+        return jnp.exp(jnp.clip(dot(theta, features), -_LARGEST_LOGIT, _LARGEST_LOGIT))
 
     def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         theta, rho = state
@@ -72,7 +79,7 @@ def stack(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Sampl
         if_unlabelled, overall = novel / (known + novel), novel / (1 + known + novel)
         slope = dot(features, unlabelled * if_unlabelled - both * overall)
         information = both * overall * if_unlabelled / (1 + known + novel)
-        curvature = dot(features * information[None], features.T) + jnp.diag(precision + 0.5)
+        curvature = dot(features * information[None], features.T) + jnp.diag(precision + _DAMPING)
         step = jnp.linalg.solve(curvature, slope - precision * (theta - prior))
         length = jnp.sqrt(weighted.mean(dot(step, features) ** 2, labelled))
         theta = theta + step / jnp.maximum(length, 1)
@@ -83,12 +90,12 @@ def stack(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Sampl
 
     weights = jnp.asarray(defaults, dtype)
     weights *= _USUAL_SPREAD / jnp.maximum(spread(dot(weights, scores)), 0.1)
-    # To start with, the top sixth or so of the unlabelled rows are novel.
-    prior = jnp.append(weights, -weighted.quantiles(dot(weights, scores), unlabelled, 0.85))
-    # In a small sample a few stray rows would set the weights, so there the prior holds harder.
-    firmness = 3 + 500 * (1 / labelled.sum() + 1 / unlabelled.sum())
-    precision = jnp.full_like(prior, firmness).at[-1].set(0.01)
-    rho = 0.85 * (dot(chances, unlabelled) + 0.1) / (dot(chances, labelled) + 0.1)
+    cut = weighted.quantiles(dot(weights, scores), unlabelled, _KNOWN_AT_FIRST)
+    prior = jnp.append(weights, -cut)
+    firmness = _PRECISION + _SMALL_SAMPLE * (1 / labelled.sum() + 1 / unlabelled.sum())
+    precision = jnp.full_like(prior, firmness).at[-1].set(_INTERCEPT_PRECISION)
+    rho = _KNOWN_AT_FIRST * (dot(chances, unlabelled) + _PSEUDOCOUNT)
+    rho /= dot(chances, labelled) + _PSEUDOCOUNT
     theta, rho = lax.fori_loop(0, _STEPS, improve, (prior, rho))
     logits = dot(theta, features)
     return Stack(weighted.standard(logits, labelled), logits - jnp.log(dot(rho, chances)))

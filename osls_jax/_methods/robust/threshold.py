@@ -27,13 +27,23 @@ from osls_jax._support.storing import pytree
 
 # The shares of labelled rows to keep, closest together near 1, where the best usually lies.
 _KEPT = 1 - np.linspace(0.93, 0, 40) ** 2
-_CLEAR = int(np.searchsorted(_KEPT, 0.97))
+_CLEAR = int(np.searchsorted(_KEPT, 0.97))  # a row above this threshold stands clear of the known
 # Further thresholds, in standard deviations above every labelled row. With few rows, a novel class
 # that stands well clear is best counted across the gap.
 _BEYOND = np.array([0.3, 0.6, 1.0, 1.5, 2.2, 3.0])
 # Roughly, how many rows in n + 1 of a known class lie above each threshold without a labelled one.
 _UNSEEN = np.concatenate([np.ones_like(_KEPT), np.exp(-1.5 * _BEYOND), [0]])
 
+# A margin is in multiples of the noise: so many, and so many more for each `unit`, since the best
+# of many noisy bounds is too good, most so in a small sample. A softness is in `unit`.
+_MARGIN, _SOFTNESS = (3, 7), 0.6  # wide, so that noise seldom passes for a novel class
+_CLEAR_MARGIN = 4  # which is enough once a novel class is beyond doubt
+_STRICT_MARGIN, _STRICT_SOFTNESS = (0.2, 5), 1.2  # narrow, so that the upper end misses few rows
+_LEAST_VARIANCE = 0.04  # as a part of that with no novel class, so that some margin remains
+_BIAS = 1.5  # times the noise, by which a threshold that balances the two understates the share
+_MOST_BIAS = 2  # times the novel share that scores no higher than some labelled row
+_OVERLAP = 1.0  # hidden novel rows allowed for, for each that is seen among the known ones
+_JITTER = 1e-5  # so that classes which the scores cannot tell apart share their total equally
 _BURIED = 0.02  # a novel share that the intervals allow for though no threshold would show it
 
 
@@ -78,9 +88,7 @@ class Thresholds(NamedTuple):
         excess = dot(second_moment, calibration.shares) - 1 + jnp.maximum(worth.max(1), 1) * unseen
         noise = unit * jnp.sqrt(jnp.maximum(excess, 0)).at[-1].set(0)
         errors = jax.vmap(_standard_errors, (0, 0, 0, None))(known, rates, inverse, sizes)
-        # The equations say nothing of a class that is nearly all dropped.
-        lost = dot((kept < 0.05).astype(n.dtype), calibration.shares) > 0.005
-        noise = lax.cummax(jnp.where(lost, 1e6, noise), reverse=True)
+        noise = lax.cummax(noise, reverse=True)
         return cls(known, errors, noise, unit, 1 / (n * unit**2))
 
     def average(self, margin: Array, softness: Array | float) -> tuple[Array, Array, Array]:
@@ -98,26 +106,30 @@ class Thresholds(NamedTuple):
 
     @property
     def caution(self) -> Float[Array, ""]:
-        """A wide margin: the best of many noisy bounds is too good, most so in a small sample."""
-        return 3 + 7 * self.unit
+        """The margin for a novel class that may not exist."""
+        return _MARGIN[0] + _MARGIN[1] * self.unit
 
     @property
     def cautious(self) -> tuple[Array, Array, Array]:
-        """`average`, at that margin."""
-        return self.average(self.caution, 0.6)
+        """The shares, errors and noise at the cautious margin."""
+        return self.average(self.caution, _SOFTNESS)
 
     def estimate(self) -> tuple[Float[Array, "K+1"], Float[Array, "K+1"]]:
         """The shares and their standard errors."""
         first = self.cautious[0][-1]
         # Only known rows add noise, so a large novel share can afford a stricter threshold.
-        scale = jnp.sqrt(jnp.maximum((1 - first) * (1 - first * self.balance), 0.04))
-        margin = self.caution + (4 - self.caution) * _beyond_doubt(first, self.unit)
-        pi, errors, noise = self.average(scale * margin, scale * 0.6)
+        scale = jnp.sqrt(jnp.maximum((1 - first) * (1 - first * self.balance), _LEAST_VARIANCE))
+        margin = self.caution + (_CLEAR_MARGIN - self.caution) * _beyond_doubt(first, self.unit)
+        pi, errors, noise = self.average(scale * margin, scale * _SOFTNESS)
         # Where bias and noise balance, a real novel class is understated by about the noise,
         # unless all of it scores above every labelled row.
         noise, among = scale * noise, self._part_below(pi, len(_KEPT) - 1)
-        hidden = jnp.minimum(1.5 * noise * _beyond_doubt(pi[-1], noise), 2 * among)
+        hidden = jnp.minimum(_BIAS * noise * _beyond_doubt(pi[-1], noise), _MOST_BIAS * among)
         return _with_novel(pi, pi[-1] + hidden), errors
+
+    def strict(self) -> tuple[Array, Array, Array]:
+        """The shares, errors and noise at stricter thresholds: noisier, but less biased."""
+        return self.average(_STRICT_MARGIN[0] + _STRICT_MARGIN[1] * self.unit, _STRICT_SOFTNESS)
 
     def _part_below(self, pi: Array, threshold: int) -> Float[Array, ""]:
         """How much of this novel share a threshold misses."""
@@ -136,9 +148,8 @@ class Thresholds(NamedTuple):
             found: whether a novel class has been shown. If not, its interval reaches 0.
         """
         pi, errors = self.estimate()
-        strict, strict_errors, _ = self.average(0.2 + 5 * self.unit, 1.2)
-        # As many novel rows again may lie hidden as are seen to lie among the known ones.
-        most = _with_novel(strict, strict[-1] + self.overlap + _BURIED)
+        strict, strict_errors, _ = self.strict()
+        most = _with_novel(strict, strict[-1] + _OVERLAP * self.overlap + _BURIED)
         least = _on_simplex(self.known[-1]).at[-1].set(0)
         sign = jnp.ones_like(pi).at[-1].set(-1)  # the way that each share moves as the novel falls
         low = jnp.minimum(sign * pi - z * errors, sign * most - z * strict_errors)
@@ -159,7 +170,7 @@ def _kept_rates(
     scores: Scores, calibration: Calibration, data: Data
 ) -> tuple[Float[Array, "thresholds K+1 K"], Float[Array, "K+1"]]:
     """P(kept, nearest class | sample) at each threshold, and the samples' sizes."""
-    score, classes = scores.steadier, data.num_known
+    score, classes = scores.averaged, data.num_known
     thresholds = weighted.quantiles(score[: len(data.x_train)], calibration.weights, _KEPT)
     thresholds = jnp.append(thresholds, thresholds[-1] + jnp.asarray(_BEYOND, score.dtype))
     cells = jnp.searchsorted(thresholds, score), folds.sample_of(data), scores.chances.argmax(0)
@@ -173,8 +184,7 @@ def _solve(rates: Float[Array, "K+1 K"]) -> tuple[Float[Array, "K"], Float[Array
     """The known shares, and the linear map that gave them from the unlabelled sample's rates."""
     confusion = rates[:-1]
     normal = dot(confusion, confusion.T)
-    # Classes that the scores cannot tell apart share their total equally.
-    jitter = (1e-5 * jnp.diag(normal).max() + 1e-12) * jnp.eye(len(normal), dtype=normal.dtype)
+    jitter = (_JITTER * jnp.diag(normal).max() + 1e-12) * jnp.eye(len(normal), dtype=normal.dtype)
     inverse = jnp.linalg.solve(normal + jitter, confusion)
     return dot(inverse, rates[-1]), inverse
 
