@@ -1,6 +1,6 @@
 """Compiled programs, kept between runs of a command. Whatever goes wrong, it only misses.
 
-JAX's own cache is asked only after tracing, so the next file waits over twice as long with it.
+JAX's own cache is asked only after tracing, so with it the next file waits 1.75 times as long.
 """
 
 import contextlib
