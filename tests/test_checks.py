@@ -43,6 +43,7 @@ def test_the_test_of_fit_holds_its_size():
     assert_valid([p_value(osls.goodness_of_fit, samples.three(s), s) for s in range(150)])
 
 
+@pytest.mark.slow
 def test_unequal_covariances_are_detected_and_quadratic_features_cure_them():
     def sample(seed):
         drawn = samples.three(seed)

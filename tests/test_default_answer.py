@@ -163,6 +163,7 @@ def test_a_learner_that_cannot_serve_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_the_phone_data_gets_no_warning_of_a_mode_far_below(phone):
     model = fitted(samples.withheld(*phone, 3, 0), estimate="mele")
     assert model.result_.starts_agreeing < model.result_.starts_run

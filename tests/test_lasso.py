@@ -149,6 +149,7 @@ def test_only_the_selected_features_decide_a_class():
     assert_array_equal(result.classify(sample.u + 1e6 * ~np.asarray(result.selected)), classes)
 
 
+@pytest.mark.slow
 def test_faults_in_traced_data_are_a_status():
     data = padded(selected(0)[0].data())
     data.x_test[0, 0] = np.nan

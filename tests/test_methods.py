@@ -42,7 +42,7 @@ def nearest_centre(key, data):
 
 
 @pytest.mark.parametrize(
-    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m == EVERY[2])) for m in EVERY]
+    "method", [pytest.param(m, marks=[pytest.mark.slow] * (m is not EVERY[1])) for m in EVERY]
 )
 def test_the_estimator_gives_a_methods_own_result_by_object_or_by_name(method):
     result = method(KEY, SAMPLE.data())

@@ -17,6 +17,7 @@ RELEASED = Path(__file__).with_name("released")
 PINS = pickle.loads(lzma.decompress((RELEASED / "pickles_v2.xz").read_bytes()))
 
 
+@pytest.mark.slow
 def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_path):
     now = surface.of_python() | surface.of_commands(tmp_path) | surface.of_results()
     for version in (1, 2):

@@ -16,6 +16,7 @@ def robust(sample, seed=0):
     return osls.robust_proportions(jax.random.key(seed), sample.data())
 
 
+@pytest.mark.slow
 def test_robust_shares_are_the_mele_where_its_conditions_hold():
     results = [
         (robust(samples.one(s, spread=0.8), s), samples.one(s, spread=0.8)) for s in range(10)
