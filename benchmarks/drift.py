@@ -1,134 +1,116 @@
-"""Samples that have drifted: the warning, `methods.Drift`, and its peers.
+"""The default answer on natural samples: each is answered for from the others of its table.
 
-Every ordered pair of samples is a problem, with each class withheld from the first in turn and with
-none. The truth is the second sample's composition. No problem is left out of any average.
+The peers are classify-and-count with extra trees, and soft distribution feature matching (Dussap,
+Blanchard and Chérief-Abdellatif, 2023), which allows for contamination. No problem is left out.
 """
 
-import concurrent.futures
+import functools
 import itertools
-import multiprocessing
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import common
-import jax
+import natural
 import numpy as np
 import pandas as pd
-from real_data import PANEL_HELP, read, show
-from splits import splits
+from natural import Problem
+from scipy import optimize, spatial
+from sklearn.ensemble import ExtraTreesClassifier
 
 import osls_jax as osls
-from osls_jax import simulation
-from osls_jax._methods.drift.check import check_drift
-from osls_jax._runtime.padding import padded
+from osls_jax.sklearn import OpenSetClassifier
 
-ROWS = 1200  # of each sample, at the most
-ORIGIN = ["centre", "patient"]  # samples that share these are repeats, and are averaged apart
-Problem = tuple[str, osls.Data, np.ndarray, np.ndarray]  # its kind, data, hidden classes and shares
+MEASURES = ["error", "error of all", "accuracy", "coverage", "length", "drift found"]
+_BANDWIDTHS = np.geomspace(0.03, 3, 9)  # times the median squared distance
 
 
-def classify_and_count(key: jax.Array, data: osls.Data) -> Any:
-    """What is usually done: a closed-set classifier's predictions, counted."""
-    from sklearn.ensemble import ExtraTreesClassifier
+def default(problem: Problem, told: bool) -> dict[str, Any]:
+    batch = problem.batch if told else None
+    model = OpenSetClassifier().fit(problem.x, problem.y, X_unlabeled=problem.u, batch=batch)
+    (lower, upper), truth = model.intervals()[-1], problem.pi[-1]
+    return {
+        "pi": model.proportions_,
+        "classes": model.predict(problem.u),
+        "coverage": float(lower <= truth <= upper),
+        "length": upper - lower,
+        "drift found": float(getattr(model.details_, "drifted", False)),
+    }
 
-    used = np.asarray(data.weights_train) > 0
-    model = ExtraTreesClassifier(50, random_state=0).fit(data.x_train[used], data.y_train[used])
-    counts = np.bincount(model.predict(data.x_test), data.weights_test, data.num_known + 1)
-    return SimpleNamespace(pi=counts / counts.sum(), status=0, classify=model.predict)
+
+def classify_and_count(problem: Problem) -> dict[str, Any]:
+    classes = ExtraTreesClassifier(random_state=0).fit(problem.x, problem.y).predict(problem.u)
+    return {"pi": problem._replace(hidden=classes).pi, "classes": classes}
 
 
-METHODS: dict[str, Callable[[jax.Array, osls.Data], Any]] = {
-    "drift": osls.methods.Drift(),
-    "count": classify_and_count,
-    "closed set": lambda _, data: osls.baselines.closed_set(data),
-    "default": osls.methods.Auto(),
+def feature_matching(problem: Problem) -> dict[str, Any]:
+    """The known shares, summing to at most 1, that best match the sample's kernel mean.
+
+    The kernel is Gaussian, at the bandwidth that best parts the labelled classes' means.
+    """
+    z, members = np.vstack([problem.x, problem.u]), np.eye(problem.y.max() + 1)[problem.y]
+    z = z[:, z.std(0) > 0] / z.std(0)[z.std(0) > 0]
+    squares, members = (
+        spatial.distance.cdist(z[: len(members)], z, "sqeuclidean"),
+        members / members.sum(0),
+    )
+    n, known = members.shape
+    means = (members.T @ np.exp(-squares / (np.median(squares) * w)) for w in _BANDWIDTHS)
+    best = max(means, key=lambda each: np.linalg.eigvalsh(each[:, :n] @ members)[0])
+    gram, target = best[:, :n] @ members, best[:, n:].mean(1)
+    found = optimize.minimize(
+        lambda a: (a @ gram @ a - 2 * a @ target) / gram.max(),
+        np.full(known, 1 / known),
+        bounds=[(0, 1)] * known,
+        constraints=optimize.LinearConstraint(np.ones(known), ub=1),
+        tol=1e-10,
+    )
+    if not found.success:
+        raise RuntimeError(f"Feature matching failed: {found.message}")
+    return {"pi": np.append(found.x, 1 - found.x.sum())}
+
+
+METHODS = {
+    "the default, told the batches": functools.partial(default, told=True),
+    "the default, not told": functools.partial(default, told=False),
+    "classify and count": classify_and_count,
+    "feature matching": feature_matching,
 }
 
 
-def pairs(path: Path) -> Iterator[Problem]:
-    """The first column names the sample, `label` the class, and all but `ORIGIN` are features."""
-    frame, rng = pd.read_csv(path), np.random.default_rng(0)
-    origin = [name for name in ORIGIN if name in frame] or [frame.columns[0]]
-    features = [name for name in frame.columns[1:] if name not in (*ORIGIN, "label")]
-    samples = [rows for _, rows in frame.groupby(frame.columns[0])]
-    for first, second in itertools.permutations(samples, 2):
-        repeat = first[origin].iloc[0].equals(second[origin].iloc[0])
-        first = first[first.groupby("label").label.transform("size") >= 10]
-        for withheld in (None, *np.unique(first.label)):
-            x, u = (
-                rows.iloc[rng.permutation(len(rows))[:ROWS]]
-                for rows in (first[first.label != withheld], second)
-            )
-            known, y = np.unique(x.label, return_inverse=True)
-            hidden = np.where(np.isin(u.label, known), np.searchsorted(known, u.label), len(known))
-            data = padded(osls.make_data(x[features], y, u[features]), ROWS)
-            kind = path.name.split(".")[0] + ", repeats" * repeat
-            yield kind, data, hidden, np.bincount(hidden, minlength=len(known) + 1) / len(u)
-
-
-def resampled(path: Path, each: int) -> Iterator[Problem]:
-    for split in splits(*read([path]).popitem()[1], each, 1, 0):
-        yield "panel", osls.make_data(split.x, split.y, split.u), split.hidden, split.pi
-
-
-def simulated(each: int) -> Iterator[Problem]:
-    for share, index in itertools.product((0, 0.1, 0.2, 0.4), range(each)):
-        data, truth = simulation.paper_scenario(novel_share=share)(jax.random.key(index))
-        yield f"paper's design, {share}", data, np.zeros(0), np.asarray(truth.pi)
-
-
-def run(source: Callable[..., Iterator[Problem]], given: tuple, every: dict[str, int]) -> list[Any]:
-    """A record for each problem and method. It runs in a process of its own."""
-    common.use_every_core()
-    warnings.simplefilter("ignore", osls.OpenSetWarning)  # of the gas sensors' wild cells
+def run_table(path: Path, seed: int, most: int | None) -> pd.DataFrame:
+    warnings.simplefilter("ignore", osls.OpenSetWarning)
     records = []
-    for index, (kind, data, hidden, pi) in enumerate(source(*given)):
-        data = jax.device_get(data)
-        records.append({"data": kind, "method": "warning", "warned": check_drift(data).found})
-        for method in (name for name, step in every.items() if index % step == 0):
-            result = METHODS[method](jax.random.key(index), data)
-            errors = np.abs(np.asarray(result.pi) - pi)
-            if not np.isfinite(errors).all():
-                raise RuntimeError(f"An estimate is not finite, with status {result.status}.")
-            found = {"novel error": errors[-1], "error of all": errors.mean()}
-            found["cannot tell"] = result.status == osls.Status.CANNOT_TELL
-            if len(hidden):
-                found["accuracy"] = np.mean(result.classify(data.x_test)[: len(hidden)] == hidden)
-            if getattr(result, "lower", None) is not None:
-                covered = np.asarray((result.lower <= pi) & (pi <= result.upper))
-                found |= {"coverage": covered[-1], "of all": covered.mean()}
-                found["length"] = result.upper[-1] - result.lower[-1]
-            records.append({"data": kind, "method": method} | {k: float(found[k]) for k in found})
-    return records
+    for problem in itertools.islice(natural.problems(path, seed), most):
+        for name, method in METHODS.items():
+            found = method(problem)
+            errors = np.abs(found.pop("pi") - problem.pi)
+            if "classes" in found:
+                found["accuracy"] = np.mean(found.pop("classes") == problem.hidden)
+            records.append(
+                {"method": name, "error": errors[-1], "error of all": errors.mean(), **found}
+            )
+    return pd.DataFrame(records)
+
+
+def cells(values: pd.Series) -> list[str]:
+    return ["" if np.isnan(value) else f"{value:.3f}" for value in values]
 
 
 def main() -> None:
     parser = common.parser(__doc__, phone=False)
-    add = parser.add_argument
-    add("files", type=Path, nargs="*", metavar="CSV", help=pairs.__doc__)
-    add("--panel", type=Path, metavar="FOLDER", help=PANEL_HELP)
-    add("--default-every", type=int, default=9, help="problems, as it is slow (default: 9)")
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help=natural.FOLDER_HELP)
+    parser.add_argument("--seed", type=int, default=1, help="the constants were fitted with 0")
     arguments = parser.parse_args()
-    each, alone = 1 if arguments.quick else 3, {"drift": 1}
-    every = dict.fromkeys(METHODS, 25 if arguments.quick else 1)
-    every["default"] *= arguments.default_every
-    tables = sorted(arguments.panel.glob("*.csv*")) if arguments.panel else []
-    work = [
-        *((pairs, (path,), every) for path in arguments.files),
-        *((resampled, (path, each), alone) for path in tables),
-        (simulated, (each**3,), alone),
-    ]
-    with concurrent.futures.ProcessPoolExecutor(None, multiprocessing.get_context("spawn")) as pool:
-        records = pd.DataFrame(itertools.chain(*pool.map(run, *zip(*work, strict=True))))
-    grouped = records.astype({"warned": float}).groupby(["data", "method"], sort=False)
-    means = grouped.mean().assign(**{"s.e.": grouped["novel error"].sem()})
-    columns = ["novel error", "s.e.", "error of all", "accuracy", "coverage", "of all", "length"]
-    show(means, [*columns, "cannot tell"])
-    show(means, ["warned"])
-    print(grouped.size().to_string())
+    work = functools.partial(run_table, seed=arguments.seed, most=2 if arguments.quick else None)
+    records = pd.concat(natural.for_each(work, natural.tables(arguments.folders)), names=["set"])
+    means = records.groupby(["method", "set"], sort=False)[MEASURES].mean()
+    for name in METHODS:
+        own = means.loc[name]
+        own.loc["mean"], own.loc["clear"] = own.mean(), own[own.index.isin(natural.CLEAR)].mean()
+        rows = ([key, *cells(values)] for key, values in own.iterrows())
+        print(f"{name}\n\n{common.table(['set', *MEASURES], rows)}\n")
+    print(f"{len(records) // len(METHODS)} problems.")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ is a failure is counted as flagged, and kept.
 
 import collections
 import concurrent.futures
+import itertools
 import multiprocessing
 import sys
 from collections.abc import Callable
@@ -17,10 +18,11 @@ import common
 import jax
 import numpy as np
 import pandas as pd
-from splits import Split, splits
+from splits import LARGE_SHARES, Split, splits
 
 import osls_jax as osls
 from osls_jax import simulation
+from osls_jax._runtime import padding
 from osls_jax.baselines._best_bin import weighted_best_bin
 
 PANEL_HELP = "a folder of further tables, each as --only takes it, to be averaged apart"
@@ -78,7 +80,8 @@ def measure(result: Any, split: Split) -> dict[str, float]:
         length = result.upper[-1] - result.lower[-1]
         found |= {"coverage": covered[-1], "of all": covered.mean(), "length": length}
     if hasattr(result, "at_least"):
-        named, novel = np.asarray(osls.novel_rows(result, 0.1)), split.hidden == len(errors) - 1
+        novel = split.hidden == len(errors) - 1
+        named = np.asarray(osls.novel_rows(result, 0.1))[: len(novel)]
         found["MELE used"], found["drift found"] = result.used_model, result.drifted
         found["bound holds"] = result.at_least <= share
         found["FDR"] = (named & ~novel).sum() / max(named.sum(), 1)
@@ -94,11 +97,13 @@ def measure(result: Any, split: Split) -> dict[str, float]:
 def run_table(name: str, table: common.Labelled, arguments: Any) -> list[dict[str, Any]]:
     """A record for each split and method. It runs in a process of its own."""
     common.use_every_core()
-    records = []
-    for index, split in enumerate(
-        splits(*table, arguments.splits, arguments.withheld, arguments.seed)
-    ):
-        data = osls.make_data(split.x, split.y, split.u)
+    records, rows = [], 0
+    usual = splits(*table, arguments.splits, arguments.withheld, arguments.seed)
+    large = splits(*table, arguments.large, arguments.withheld, arguments.seed, LARGE_SHARES)
+    for index, split in enumerate(itertools.chain(usual, large)):
+        rows = max(rows, len(split.u))  # a smaller sample is padded, so as not to compile again
+        u, used = padding.lengthened(split.u, rows), np.arange(rows) < len(split.u)
+        data = osls.make_data(split.x, split.y, u, weights_test=used)
         for method in arguments.methods:
             result = METHODS[method](jax.random.key(index), data)
             records.append({"data": name, "method": method, **measure(result, split)})
@@ -115,12 +120,13 @@ def show(means: pd.DataFrame, columns: list[str]) -> None:
 
 
 def report(records: pd.DataFrame) -> None:
-    """Means by table, by group of tables, and by group and novel share."""
+    """Means by table, by group of tables, and by group and novel share, which alone has the large."""
     answers = ["novel error", "s.e.", "error of all", "accuracy", "fresh", "coverage", "of all"]
     answers += ["length", "MELE used", "drift found", "flagged"]
     guarantees = ["bound holds", "false alarms", "FDR", "at_least", "found"]
     for keys in (["data", "method"], ["group", "method"], ["group", "method", "share"]):
-        grouped = records.groupby(keys, sort=False)
+        taken = records if "share" in keys else records[~records["share"].isin(LARGE_SHARES)]
+        grouped = taken.groupby(keys, sort=False)
         means = grouped.mean(numeric_only=True).assign(**{"s.e.": grouped["novel error"].sem()})
         show(means, answers)
         show(means, guarantees)
@@ -167,6 +173,7 @@ def main() -> None:
     add("--panel", type=Path, metavar="FOLDER", help=PANEL_HELP)
     add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     add("--splits", type=int, default=20, help="of each table at each novel share (default: 20)")
+    add("--large", type=int, default=6, help="splits at shares of 0.6 and 0.9 (default: 6)")
     add("--withheld", type=int, default=1, help="classes that are novel together (default: 1)")
     add("--replicates", type=int, default=200, help="of the paper's design; 0 skips it")
     add("--seed", type=int, default=0)
@@ -174,7 +181,8 @@ def main() -> None:
     add("--save", type=Path, metavar="CSV", help="write every split's measures")
     arguments = parser.parse_args()
     if arguments.quick:
-        arguments.splits, arguments.replicates = 1, min(arguments.replicates, 4)
+        arguments.splits = arguments.large = 1
+        arguments.replicates = min(arguments.replicates, 4)
     common.use_every_core()
 
     groups = {"panel": read(sorted(arguments.panel.glob("*.csv*")))} if arguments.panel else {}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 NOVEL_SHARES = (0.0, 0.05, 0.15, 0.3)
+LARGE_SHARES = (0.6, 0.9)  # what most resembles drift
 
 
 class Split(NamedTuple):
@@ -20,18 +21,26 @@ class Split(NamedTuple):
     pi: np.ndarray
 
 
-def splits(x: np.ndarray, y: np.ndarray, each: int, withheld: int, seed: int) -> Iterator[Split]:
+def splits(
+    x: np.ndarray,
+    y: np.ndarray,
+    each: int,
+    withheld: int,
+    seed: int,
+    shares: tuple[float, ...] = NOVEL_SHARES,
+) -> Iterator[Split]:
     """So many splits at each novel share, with the classes taking turns to be withheld.
 
     Half of each known class may be labelled. The rest supplies the unlabelled sample, in shares
-    shifted by factors up to 3, and what is left of it is fresh. One table's splits all have one
-    shape: at most 1,500 labelled and 1,000 unlabelled rows.
+    shifted by factors up to 3, and what is left of it is fresh. There are at most 1,500 labelled
+    and 1,000 unlabelled rows, and fewer of those where a large novel share would use up its class.
     """
     sizes, known = np.bincount(y), y.max() + 1 - withheld
     available = np.sort(sizes // 2)[:known].sum()
-    n, m = min(1500, available), int(min(1000, 0.6 * available, sizes.min() / 0.4))
+    n = min(1500, available)
     for turn in range(each):
-        for index, share in enumerate(NOVEL_SHARES):
+        for index, share in enumerate(shares):
+            m = int(min(1000, 0.6 * available, sizes.min() / max(0.4, share + 0.1)))
             rng = np.random.default_rng([seed, turn, index])
             classes = np.roll(np.arange(len(sizes)), -turn - index)
             rows = [rng.permutation(np.flatnonzero(y == c)) for c in classes]

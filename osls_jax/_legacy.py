@@ -9,12 +9,15 @@ import importlib
 import sys
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from osls_jax._methods.drift.method import DriftResult, MixtureClassifier
+from osls_jax._methods.drift.method import DriftResult
+from osls_jax._methods.drift.mixture import Mixture
+from osls_jax._methods.drift.projection import Projection
+from osls_jax._methods.drift.student import products
 from osls_jax._methods.lasso.method import LassoResult
 from osls_jax._methods.mele import MeleResult, from_fit
 from osls_jax._methods.result import Result
@@ -24,6 +27,7 @@ from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model.params import Params
 from osls_jax._runtime.compiling import compiled
 from osls_jax._runtime.precision import float64
+from osls_jax._support.storing import pytree
 from osls_jax.baselines._pulse import Heads, Pulse
 
 State = dict[str, Any]
@@ -98,6 +102,22 @@ def _found(old: State, name: str) -> State:
         found["robust"] = dataclasses.replace(old["robust"], _mele=candidate)
     own = {"drift": old.get("drifted"), "lasso": old.get("lasso")}.get(name)
     return found | {"result": own or found["robust" if old.get("is_checked") else "mele"]}
+
+
+@pytree
+class MixtureClassifier(NamedTuple):
+    """The drift estimate's posterior in version 0.2.0."""
+
+    projection: Projection
+    mixture: Mixture
+
+    @property
+    def num_features(self) -> int:
+        return self.projection.mean.shape[0]
+
+    @compiled
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.mixture.chances(products(self.projection(x)))[0].T
 
 
 class _Plain:

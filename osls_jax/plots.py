@@ -7,6 +7,7 @@ from osls_jax._report.plots import (
     shares,
     shares_by_sample,
     study,
+    trials,
 )
 
-__all__ = ["distributions", "elr_curve", "samples", "shares", "shares_by_sample", "study"]
+__all__ = ["distributions", "elr_curve", "samples", "shares", "shares_by_sample", "study", "trials"]

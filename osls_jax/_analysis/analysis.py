@@ -9,13 +9,16 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from osls_jax._analysis.settings import DESCRIPTIONS
+from osls_jax._analysis.settings import DESCRIPTIONS, uses_batches
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._methods.drift.check import check_drift
+from osls_jax._methods.drift.method import DriftResult
+from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.mele import Mele, MeleResult, from_fit
 from osls_jax._methods.method import Method
+from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result, can_classify
 from osls_jax._methods.robust import mele_checks
 from osls_jax._methods.robust.method import Robust, RobustResult, novel_rows
@@ -82,9 +85,14 @@ class Analysis:
         mele._check(data, "the MELE")
         return cls(method, mele, *_concrete((data, _keys(np.uint32(seed)))), room)
 
-    def run(self, scores: np.ndarray | None = None) -> "Analysis":
-        """Find the result, with the caller's own novelty scores if there are any."""
-        data, given = self._padded(), {}
+    def run(self, scores: np.ndarray | None = None, trials: Trials | None = None) -> "Analysis":
+        """Find the result.
+
+        Args:
+            scores: the caller's own novelty scores.
+            trials: those that an earlier analysis made on the same labelled rows.
+        """
+        data, given = self._padded(), dict[str, Any]({"trials": trials} if trials else {})
         if scores is not None:
             parts = np.split(scores, [len(self.data.x_train)])
             sizes = len(data.x_train), len(data.x_test)
@@ -96,6 +104,21 @@ class Analysis:
             else:
                 result = self._users_result()
             return self._keep(result=result, drift=self._drift_check(result))
+
+    def trials(self) -> Trials | None:
+        """The trials on the labelled batches, if the method makes any. Other samples share them."""
+        if not uses_batches(self.method):
+            return None
+        if found := fields.trials_of(self.found.get("result")):
+            return found
+        with stage("checking on the labelled batches"):
+            return _concrete(
+                self.method._trials(self.keys[0], self.repeats().merged(self._padded()))
+            )
+
+    def repeats(self) -> Repeats:
+        """The groups of repeated rows, in the padded data."""
+        return _concrete(find_repeats(dataclasses.replace(self._padded(), batch=None)))
 
     def adopt(self, fit: Fit) -> "Analysis":
         """Take this fit for the result."""
@@ -113,6 +136,8 @@ class Analysis:
     def name(self) -> str:
         """The estimate that is the answer."""
         if isinstance(self.method, Method) and isinstance(self.result, RobustResult):
+            if fields.drift_of(self.result) and self.result._weight >= 0.5:  # type: ignore[attr-defined]
+                return "drift"
             return "mele" if self.result.used_model else "robust"
         return self._asked
 
@@ -127,12 +152,12 @@ class Analysis:
 
     def mele_result(self) -> MeleResult:
         """The MELE, whether or not it is the answer."""
-        own = fields.mele_of(self.result)
+        own = None if fields.repeats_of(self.result) else fields.mele_of(self.result)
         return own or self._once("mele", lambda: self.mele._estimate(self.keys[0], self._padded()))
 
     def robust(self, level: float | None = None) -> RobustResult:
         """The robust estimate, whether or not it is the answer, for its guarantees."""
-        if hasattr(self.result, "displacement"):
+        if isinstance(self.result, DriftResult):
             raise ValueError(NO_GUARANTEES)
         return self._robust(level)
 
@@ -217,7 +242,7 @@ class Analysis:
             result_warnings=self.warnings(labels, features),
             chances=chances,
             contrast=contrast,
-            guarantees=None if hasattr(result, "displacement") else beside,
+            guarantees=None if isinstance(result, DriftResult) else beside,
             robust=beside if robust else None,
             fdr=fdr,
             novel_rows=None if fdr is None else self.novel_rows(fdr),
@@ -264,7 +289,7 @@ class Analysis:
 
     def _drift_check(self, result: Result) -> Any:
         """Whatever the method, the user is told of drift, unless the method follows it."""
-        if hasattr(result, "displacement"):
+        if isinstance(result, DriftResult):
             return None
         return getattr(result, "_drift", None) or check_drift(self._padded())
 

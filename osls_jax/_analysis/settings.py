@@ -35,6 +35,11 @@ def choose(estimate: Any, settings: Mapping[str, Any]) -> Any:
     return dataclasses.replace(estimate, **given)
 
 
+def uses_batches(method: Any) -> bool:
+    """Whether a built-in method checks itself on the labelled batches."""
+    return isinstance(method, Method) and hasattr(method, "_trials")
+
+
 def unused(settings: Mapping[str, Any], *chosen: Any) -> list[str]:
     """The settings that are not at their defaults, and that none of these methods has."""
     used = {name for method in chosen if isinstance(method, Method) for name in vars(method)}

@@ -9,6 +9,7 @@ from osls_jax._analysis import settings
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._commands import fit_files, flags, groups
 from osls_jax._model import checks
+from osls_jax._report import fields
 from osls_jax._report.report import NO_GUARANTEES, check_resamples
 from osls_jax._runtime import cores, progress
 from osls_jax._runtime.precision import float64
@@ -36,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     many = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add("--features", **many, help="use only these (default: all of TRAIN's others)")  # type: ignore[arg-type]
     add("--drop", **many, help="leave these out, such as an id")  # type: ignore[arg-type]
+    about = "the patient, site or other sample of each labelled row, to check the method on"
+    add("--batch", metavar="COLUMN", help=about)
     add("--by", metavar="COLUMN", help="answer for each group of the unlabelled rows")
     add("--novel-label", metavar="NAME", help="what to call the novel class (default: novel)")
     add("--unlabeled-label", metavar="LABEL", help="with no TEST, it marks unlabelled rows too")
@@ -61,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--picture", type=Path, metavar="FILE", help="draw both samples in two dimensions, likewise"
     )
+    add("--trials", type=Path, metavar="FILE", help="with --batch, draw the trials, likewise")
     add("--output", type=Path, metavar="CSV", help="with --by, write the table of shares")
 
     add = parser.add_argument_group("file format, if it is not detected").add_argument
@@ -82,7 +86,7 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
     with progress.shown(), progress.stage("reading"), float64():
         chosen, classes = _read(arguments)
         data, features, remarks = chosen.prepare(arguments.seed)
-    lines, dropped = chosen.to_join(arguments.drop if arguments.predictions else [])
+    lines, dropped = chosen.to_join(_dropped(arguments) if arguments.predictions else [])
     del chosen  # the tables can take more memory than the fit does
     for text in remarks.every_note():
         note(text)
@@ -102,6 +106,8 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
             fit_files.plot_shares(arguments.plot, classes, arguments.level, report.estimates())
         if arguments.picture is not None:
             fit_files.plot_samples(arguments.picture, report)
+        if arguments.trials is not None:
+            fit_files.plot_trials(arguments.trials, classes, fields.trials_of(report.result))
 
 
 def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
@@ -118,10 +124,12 @@ def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if arguments.output is not None:
             files.write_csv(arguments.output, *table.tidy())
         if arguments.predictions is not None:
-            lines, dropped = chosen.to_join([arguments.by, *arguments.drop])
+            lines, dropped = chosen.to_join(_dropped(arguments))
             fit_files.write_predictions(arguments.predictions, lines, table.predictions(), dropped)
         if arguments.plot is not None:
             fit_files.plot_groups(arguments.plot, classes, arguments.level, table.estimates())
+        if arguments.trials is not None:
+            fit_files.plot_trials(arguments.trials, classes, table.trials)
     if all(group.error for group in table.groups):
         raise ValueError(f"No group has an answer. {table.groups[0].error}")
 
@@ -132,7 +140,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Selection, list[str]]:
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f'--delimiter is {delimiter!r}; give one character, or "tab".')
     decimal = {"point": ".", "comma": ","}.get(arguments.decimal)
-    as_text = [arguments.label, *arguments.drop, *filter(None, [arguments.by])]
+    as_text = [arguments.label, *_dropped(arguments)]
     chosen = Selection.of(
         read_tables(_inputs(arguments), arguments.encoding, delimiter, decimal, as_text),
         arguments.label,
@@ -140,8 +148,14 @@ def _read(arguments: argparse.Namespace) -> tuple[Selection, list[str]]:
         arguments.drop,
         arguments.unlabeled_label,
         arguments.by,
+        arguments.batch,
     )
     return chosen, [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
+
+
+def _dropped(arguments: argparse.Namespace) -> list[str]:
+    """The columns that are no features, and that predictions are joined on."""
+    return list(filter(None, [arguments.by, arguments.batch, *arguments.drop]))
 
 
 def _inputs(arguments: argparse.Namespace) -> list[Path]:
@@ -153,6 +167,10 @@ def _check_flags_are_used(
 ) -> None:
     if arguments.fdr is not None and isinstance(method, methods.Drift):
         raise ValueError(f"Leave out --fdr. {NO_GUARANTEES}")
+    if arguments.batch is not None and not settings.uses_batches(method):
+        raise ValueError(
+            f"--estimate {arguments.estimate} cannot use --batch; leave that column out by --drop."
+        )
     beside = [methods.Robust()] if arguments.robust or arguments.fdr is not None else []
     unused = settings.unused(given, method, *beside)
     if arguments.resamples not in (0, _RESAMPLES) and not hasattr(method, "method"):
@@ -169,6 +187,8 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("--output goes with --by; for one sample, use --json or --predictions.")
     if arguments.by is not None and (arguments.picture is not None or arguments.robust):
         raise ValueError("--picture and --robust are for one sample; leave them out, or --by.")
+    if arguments.trials is not None and arguments.batch is None:
+        raise ValueError("--trials goes with --batch; name the labelled rows' column of batches.")
     if not 0 <= arguments.seed < 2**32:
         raise ValueError(f"The seed is {arguments.seed}; give an integer from 0 to 2**32 - 1.")
     if arguments.unlabeled_label is not None and arguments.test is not None:
@@ -177,7 +197,11 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
     for path in taken:
         if not path.exists() or path.is_dir():
             raise ValueError(f"{path} is not a file; check the path.")
-    drawings = {"--plot": arguments.plot, "--picture": arguments.picture}
+    drawings = {
+        "--plot": arguments.plot,
+        "--picture": arguments.picture,
+        "--trials": arguments.trials,
+    }
     for output in filter(None, (arguments.predictions, arguments.output, *drawings.values())):
         for path in taken:
             both = output.exists() and path.exists()

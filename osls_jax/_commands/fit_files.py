@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from osls_jax._methods.drift.trials import Trials
 from osls_jax._report import fonts, plots
 from osls_jax._report.report import Report
 from osls_jax._runtime.precision import float64
@@ -59,6 +60,15 @@ def plot_samples(path: Path, report: Report) -> None:
     with float64(), _drawing(path, report.labels, 4.8) as ax:
         plots.samples(report.data, report.chances.argmax(1), labels=report.labels, ax=ax)
         ax.set_title(f"The two samples, as classified ({report.title})")
+
+
+def plot_trials(path: Path, labels: Sequence[str], trials: Trials | None) -> None:
+    """The trials on the labelled batches."""
+    if trials is None or not trials.done.any():
+        note(f"There were no trials, so {path} was not written.")
+        return
+    with _drawing(path, labels, 4.8) as ax:
+        plots.draw_trials(trials, labels, ax)
 
 
 @contextlib.contextmanager

@@ -9,11 +9,15 @@ import numpy as np
 
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._commands import fit_files
+from osls_jax._methods.drift.trials import Trials
+from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
+from osls_jax._report import trials
 from osls_jax._runtime import cores, progress
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support.text import printable, table
+from osls_jax._tables.features import Remarks
 from osls_jax._tables.selection import Selection
 
 _MOST_THREADS = 8  # beyond which Python's own share of the work is the limit
@@ -43,6 +47,7 @@ class Groups(NamedTuple):
     level: float
     common_notes: list[str]
     groups: list[Group]
+    trials: Trials | None
 
     @classmethod
     def of(
@@ -58,18 +63,29 @@ class Groups(NamedTuple):
         rooms = _rooms([len(rows) for rows in members.values()])
         predict = flags.predictions is not None
 
+        def prepared(rows: np.ndarray) -> tuple[Data, list[str], Remarks]:
+            with float64():
+                return chosen.prepare(flags.seed, rows)
+
+        tried = None
+        if flags.batch is not None:  # they depend on the labelled rows alone, so all share them
+            rows = max(members.values(), key=len)
+            with running_on(data := prepared(rows)[0], store):
+                tried = Analysis.of(method, settings, data, flags.seed, rooms[len(rows)]).trials()
+
         def answer(name: str) -> Group:
             rows = members[name]
             if len(rows) < LEAST_ROWS:
                 error = f"Too few rows: it has {len(rows)}, and needs {LEAST_ROWS}."
                 return Group(name, rows, {}, {}, error)
             try:
-                with float64():
-                    data, features, remarks = chosen.prepare(flags.seed, rows)
+                data, features, remarks = prepared(rows)
                 with running_on(data, store, among=len(members)):
                     analysis = Analysis.of(method, settings, data, flags.seed, rooms[len(rows)])
                     parts = labels, features, remarks, flags.level, flags.resamples
-                    report = analysis.run().report(*parts, fdr=flags.fdr, classify=predict)
+                    report = analysis.run(trials=tried).report(
+                        *parts, fdr=flags.fdr, classify=predict
+                    )
                 columns = fit_files.predictions(report) if predict else {}
                 return Group(name, rows, report.in_brief(), columns)
             except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
@@ -83,7 +99,7 @@ class Groups(NamedTuple):
                     groups.append(job.result())
         finally:  # after Ctrl-C, no other is begun
             pool.shutdown(wait=False, cancel_futures=True)
-        return cls(flags.by, labels, flags.level, chosen.remarks.every_note(), groups)
+        return cls(flags.by, labels, flags.level, chosen.remarks.every_note(), groups, tried)
 
     def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
         """Each group's shares and their intervals' ends; NaN after an error."""
@@ -117,7 +133,12 @@ class Groups(NamedTuple):
                 first.setdefault(key, printable(f"Warning {key}, as in {group.name}: {text}"))
         header = [self.by, "estimate", "warnings", "rows", *self.labels]
         title = f"Shares with {100 * self.level:g}% intervals."
-        return "\n".join([title, "", table(header, rows, labels=3), "", *first.values()]).rstrip()
+        tried = trials.sentences(summary) if (summary := self._trials()) else []
+        lines = [title, "", table(header, rows, labels=3), "", *map(printable, tried)]
+        return "\n".join([*lines, *first.values()]).rstrip()
+
+    def _trials(self) -> dict[str, Any] | None:
+        return self.trials and trials.as_dict(self.trials, self.labels)
 
     def tidy(self) -> tuple[list[str], Iterator[list[Any]]]:
         """A header, and a line for each group and class."""
@@ -140,7 +161,7 @@ class Groups(NamedTuple):
             for name, rows, found, _, error in self.groups
         ]
         about = {"by": self.by, "classes": list(self.labels), "level": self.level}
-        return about | {"notes": self.common_notes, "groups": groups}
+        return about | {"notes": self.common_notes, "groups": groups, "trials": self._trials()}
 
     def predictions(self) -> dict[str, np.ndarray]:
         """Every unlabelled row's, in the file's order. They are empty where there was an error."""

@@ -20,7 +20,8 @@ from osls_jax._estimator import callers, targets
 from osls_jax._estimator.inputs import Inputs, Samples, unwrapped
 from osls_jax._estimator.learner import LearnedPosterior, run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
-from osls_jax._methods.method import check_setting
+from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model import checks
@@ -70,10 +71,10 @@ class _Text(str):
 class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     """Estimate class shares and classify, when unlabelled rows may hold a class never labelled.
 
-    By default the answer is that of `methods.Auto`: the paper's MELE where its model
-    is seen to hold, and otherwise a count that needs none. `fit` raises an `OpenSetWarning` for
-    each reason to doubt it. It computes in float64, whatever JAX's settings are, and leaves them
-    as they were.
+    By default the answer is that of `methods.Auto`: the paper's MELE where its model is seen to
+    hold, an estimate that follows the known classes if they have drifted, and otherwise a count
+    that needs no model. `fit` raises an `OpenSetWarning` for each reason to doubt it. It computes
+    in float64, whatever JAX's settings are, and leaves them as they were.
 
     X may be an array, a DataFrame, with text or categorical columns too, or a SciPy sparse matrix.
     Missing values and wild cells are filled by one rule for all rows, with a warning.
@@ -102,12 +103,13 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
         proportions_: their shares of the unlabelled rows.
-        estimate_: which estimate those are, such as "robust" or "mele". `summary` says why.
+        estimate_: which estimate those are, such as "robust" or "drift". `summary` says why.
         details_: that estimate's own `Result`, with fields such as `displacement`. For the MELE it
             is `result_`.
         selected_features_: with `estimate="lasso"`, the names of the features that it kept.
-        at_least_: a lower confidence bound on the novel share, which needs no model.
-        p_value_: of "no novel class", which needs none either.
+        at_least_: a lower confidence bound on the novel share, which needs no model. It is 0
+            under drift.
+        p_value_: of "no novel class", which needs none either. It is 1 under drift.
         result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
             fitted when first read.
         data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
@@ -118,6 +120,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
     data_: Data
     _learned: LearnedPosterior | None
+    _trials: Trials | None = None
 
     def __init__(
         self,
@@ -178,6 +181,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         *,
         X_unlabeled: Any = None,
         sample_weight_unlabeled: Any = None,
+        batch: Any = None,
     ) -> Self:
         """Fit to labelled and unlabelled rows.
 
@@ -191,6 +195,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             X_unlabeled: unlabelled rows. A Pipeline transforms them only if its `transform_input`
                 names them. For cross-validation, `(rows,)` keeps them whole in every fold.
             sample_weight_unlabeled: frequency weights for those.
+            batch: for each row of X, the patient, site or other sample that it is from; an
+                unlabelled row's is ignored. With two or more, the method checks itself on them.
         """
         own = unwrapped(X_unlabeled, 2)
         samples = Samples.of(self, X, own)
@@ -199,6 +205,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         callers.check_marks_survive(marks.values == (0,))
         hidden, own_weights = marks.rows(labels), unwrapped(sample_weight_unlabeled, 1)
         known, rows = targets.pool(labels, hidden, samples.sizes, sample_weight, own_weights)
+        if batch is not None:
+            rows = targets.with_batches(rows, batch, len(labels))
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
         order = targets.order(classes, self.sort_classes)
         remarks = Remarks(warnings={"marks": marks.doubt} if marks.doubt else {})
@@ -208,7 +216,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
             remarks.warnings |= callers.warnings_of_own_sample(self, as_long)
 
-        messages = self._fit(samples, rows, classes, order, remarks)
+        messages = self._fit(samples, rows, classes, order, remarks, None)
         kept = np.flatnonzero((rows.classes >= 0) & (rows.weights > 0))
         self._labelled = samples.labelled(kept), rows.classes[kept], rows.weights[kept]
         self._marks = marks.values if hidden.any() else ()
@@ -219,6 +227,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """The shares of `classes_` in another unlabelled sample. The model is left as it was.
 
         The answer, and any warning, is that of fitting anew to the labelled rows and this sample.
+        The trials on the labelled batches are not run again.
 
         Args:
             X: unlabelled rows.
@@ -230,7 +239,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         samples, other = labelled.beside(self, X), copy.copy(self)
         own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
         rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
-        _warn(other._fit(samples, rows, self._labels(), self._order, Remarks()))
+        if (batch := self.data_.batch) is not None:
+            rows = targets.with_batches(rows, batch, len(codes))
+        _warn(other._fit(samples, rows, self._labels(), self._order, Remarks(), self._trials))
         return other if full_output else other.proportions_
 
     @property
@@ -329,11 +340,18 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return _Text("\n".join([report.text(), *notes]))
 
     def _fit(
-        self, samples: Samples, rows: Rows, classes: list[Any], order: np.ndarray, remarks: Remarks
+        self,
+        samples: Samples,
+        rows: Rows,
+        classes: list[Any],
+        order: np.ndarray,
+        remarks: Remarks,
+        trials: Trials | None,
     ) -> dict[str, str]:
         """Set the fitted attributes, and return what to warn of."""
         given = {name: getattr(self, name) for name in _SETTINGS}
-        method, messages = self._method(given)
+        method, messages = self._method(given, rows.batch is not None)
+        trials = trials if settings.uses_batches(method) else None
         seed, closed = self._seed(), bool(rows.classes.min() >= 0)
         with float64(), cores.one_blas_thread:
             if self.cost is not None:
@@ -342,21 +360,24 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         with running_on(data):
             analysis, learned = Analysis.of(method, given, data, seed), None
             if closed:
+                trials = analysis.trials()
                 analysis.adopt(closed_set(padding.padded(data), analysis.mele.ridge))
                 messages |= of_status(fields.status_of(analysis.result))
             else:
                 if self.learner is None or "learner" in messages:
-                    analysis.run()
+                    analysis.run(trials=trials)
                 else:
-                    learned = run_with_learner(analysis, self.learner, seed)
+                    learned = run_with_learner(analysis, self.learner, seed, trials)
                 messages |= analysis.warnings(classes, inputs.names(data.x_train.shape[1]))
+                trials = fields.trials_of(analysis.result)
         self.proportions_, self.estimate_ = np.array(analysis.result.pi)[order], analysis.name
         self.classes_, self._order = targets.as_array(classes)[order], order
         self._analysis, self._learned, self.data_ = analysis, learned, analysis.data
         self._inputs, self._remarks, self._closed_set = inputs, remarks, closed
+        self._trials = trials
         return {gap: gap for gap in remarks.gaps} | remarks.warnings | messages
 
-    def _method(self, given: dict[str, Any]) -> tuple[Any, dict[str, str]]:
+    def _method(self, given: dict[str, Any], batches: bool) -> tuple[Any, dict[str, str]]:
         """The method with these settings, and a warning of each argument that it cannot use."""
         for name, value in given.items():
             check_setting(name, value)
@@ -364,6 +385,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         idle = settings.unused(given, method)
         if self.learner is not None and not isinstance(method, methods.Auto | methods.Robust):
             idle.append("learner")
+        if batches and isinstance(method, Method) and not settings.uses_batches(method):
+            idle.append("batch")
         found = {
             name: f"estimate={self.estimate!r} cannot use {name}; leave it out." for name in idle
         }

@@ -9,6 +9,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 from osls_jax._analysis.analysis import Analysis
+from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.robust import classifier, cross_fitting
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_sizes
@@ -18,20 +20,30 @@ from osls_jax._support.storing import stored
 _FLOOR = 0.01  # added to every chance, since trees say 0 where they have seen few rows
 
 
-def run_with_learner(analysis: Analysis, learner: Any, seed: int) -> "LearnedPosterior | None":
+def run_with_learner(
+    analysis: Analysis, learner: Any, seed: int, trials: Trials | None
+) -> "LearnedPosterior | None":
     """Run the analysis on the learner's scores, and return its posterior if the count is used."""
     _check_learner(learner)
     if np.min(np.asarray(folds.sizes(padding.padded(analysis.data))[0])) < folds.LEAST_ROWS:
-        analysis.run()
+        analysis.run(trials=trials)
+        return None
+    data = _without_repeats(analysis.data, analysis.repeats())
+    with compiling.plain():
+        scores = _novelty_scores(learner, data, seed)
+    if analysis.run(scores, trials).name != "robust":
         return None
     with compiling.plain():
-        scores = _novelty_scores(learner, analysis.data, seed)
-    if analysis.run(scores).name == "mele":
-        return None
-    with compiling.plain():
-        return LearnedPosterior.of(
-            learner, analysis.data, analysis.taught, analysis.result.pi, seed
-        )
+        return LearnedPosterior.of(learner, data, analysis.taught, analysis.result.pi, seed)
+
+
+def _without_repeats(data: Data, repeats: Repeats) -> Data:
+    """One row of each group, at its own weight, since not every learner takes weights."""
+    train, test = (
+        np.where(merged[: len(own)] > 0, own, 0)
+        for merged, own in ((repeats.train, data.weights_train), (repeats.test, data.weights_test))
+    )
+    return dataclasses.replace(data, weights_train=train, weights_test=test)  # type: ignore[arg-type]
 
 
 def _check_learner(learner: Any) -> None:
@@ -113,7 +125,7 @@ def _cross_fit(
     if weighted and not has_fit_parameter(learner, "sample_weight"):
         raise ValueError(
             f"{type(learner).__name__} takes no sample_weight; choose a learner that does, or "
-            "repeat the rows in place of weighting them."
+            "leave the weights out."
         )
     unseeded = [
         name

@@ -9,8 +9,9 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from osls_jax._model import checks
+from osls_jax._model.batches import batch_codes
+from osls_jax._model.checks import is_missing
 from osls_jax._tables.features import Rows
-from osls_jax._tables.labels import is_missing
 
 _MINUS_ONE = (-1, "-1")
 
@@ -105,6 +106,12 @@ def with_unlabelled(
     if codes.min() < 0 and not weights[codes < 0].any():
         raise ValueError("The unlabelled rows' weights are all zero; give some a weight.")
     return Rows(codes, weights, [(name, np.arange(size)) for name, size in sizes.items()])
+
+
+def with_batches(rows: Rows, batch: Any, size: int) -> Rows:
+    """The rows, of which the first `size` are those of X and are from these batches."""
+    codes = batch_codes(batch, (rows.classes[:size] >= 0) & (rows.weights[:size] > 0), "X")
+    return rows._replace(batch=np.pad(codes, (0, len(rows.classes) - size)))
 
 
 def _known_classes(labels: np.ndarray) -> list[Any]:

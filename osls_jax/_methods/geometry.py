@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -30,11 +31,12 @@ class Standardised(NamedTuple):
     residuals: Float[Array, "q N"]
 
     @classmethod
-    def of(cls, data: Data) -> "Standardised":
+    def of(cls, data: Data, clip: float = np.inf) -> "Standardised":
         weights = pooled_weights(data)
         z, mean, scale = standardise(pooled_features(data).T, weights / weights.sum())
+        z = jnp.clip(z, -clip, clip)
         members = sample_weights(data)[0][:-1] / data.weights_train.sum()
-        centres = dot(z, members.T) / members.sum(1)[None]
+        centres = dot(z, members.T) / (members.sum(1)[None] + 1e-30)
         return cls(z, mean, scale, members, centres, z - dot(centres, jnp.sign(members)))
 
     @property
@@ -57,3 +59,11 @@ def principal_subspace(
         return jnp.linalg.qr(dot(z, dot(z.T, basis) * weights[:, None]))[0]
 
     return lax.fori_loop(0, _ITERATIONS, improve, start).T
+
+
+def leading_subspace(z: Float[Array, "q N"], weights: Float[Array, "N"], width: int) -> Array:
+    """`principal_subspace` with no key, or every axis if they are no more than `width`."""
+    if len(z) <= width:
+        return jnp.eye(len(z), dtype=z.dtype)
+    start = np.random.default_rng(0).normal(size=(len(z), width))  # any in general position will do
+    return principal_subspace(z, weights, jnp.asarray(start, z.dtype))

@@ -123,3 +123,11 @@ def count(value: Any, name: str, least: int) -> int:
     if array.ndim or array.dtype.kind not in "iu" or array < least:
         raise ValueError(f"{name} is {value!r}; give an integer of at least {least}.")
     return int(array)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether it is None, NaN or one of pandas' kinds of NaN."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA
+        return True

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from osls_jax._model import checks, names, wild
+from osls_jax._model.batches import batch_codes
 from osls_jax._model.checks import AnyArray
 from osls_jax._model.status import Status, first_status
 from osls_jax._support.storing import pytree
@@ -27,6 +28,7 @@ class Data(names.KnowsColumns):
         weights_train: how many times each labelled row counts; 0 marks padding.
         weights_test: the same for the unlabelled rows.
         num_known: K. It is static: part of the pytree's structure, not a leaf.
+        batch: a number for the batch that each labelled row is from, or None if there is but one.
     """
 
     x_train: Float[Array, "n q"]
@@ -35,6 +37,7 @@ class Data(names.KnowsColumns):
     weights_train: Float[Array, "n"]
     weights_test: Float[Array, "m"]
     num_known: int = dataclasses.field(metadata={"static": True})
+    batch: Int[Array, "n"] | None = None
 
 
 def make_data(
@@ -45,6 +48,7 @@ def make_data(
     *,
     weights_train: Any = None,
     weights_test: Any = None,
+    batch: Any = None,
 ) -> Data:
     """Check the two samples and bundle them as a pytree.
 
@@ -61,6 +65,8 @@ def make_data(
         weights_train: frequency weights of the labelled rows. A row of weight 0 is padding, and
             what it holds is ignored.
         weights_test: the same for the unlabelled rows.
+        batch: the patient, site or other sample that each labelled row is from, by any names or
+            numbers; by integers if it is traced. `Auto` and `Drift` check themselves on these.
 
     Raises:
         ValueError: with the cause and, where there is one, the row and column.
@@ -71,7 +77,8 @@ def make_data(
     """
     _check_same_columns(x_train, x_test)
     columns = names.columns_of(x_train) or names.columns_of(x_test)
-    data = bundle(x_train, y_train, x_test, num_known, weights_train, weights_test, tame=True)
+    weights = weights_train, weights_test
+    data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=True)
     return names.with_columns(data, columns)
 
 
@@ -83,6 +90,7 @@ def bundle(
     weights_train: Any = None,
     weights_test: Any = None,
     *,
+    batch: Any = None,
     tame: bool = False,
 ) -> Data:
     """`make_data`, by default for features that are known to hold no wild cell."""
@@ -108,6 +116,7 @@ def bundle(
         weights_train=checks.cast(weights_train, dtype),
         weights_test=checks.cast(weights_test, dtype),
         num_known=num_known,
+        batch=None if batch is None else _batches(batch, weights_train),
     )
 
 
@@ -249,6 +258,11 @@ def _labels(value: Any, weights: AnyArray, num_known: int | None) -> tuple[Array
             "left out (np.unique's return_inverse renumbers them)."
         )
     return checks.cast(np.where(good, labels, -1), jnp.int32), num_known
+
+
+def _batches(value: Any, weights: AnyArray) -> Array:
+    used = np.ones(len(weights), bool) if checks.is_traced(weights) else np.asarray(weights) > 0
+    return checks.cast(batch_codes(value, used, "x_train"), jnp.int32)
 
 
 def _check_values(x: AnyArray, weights: AnyArray, name: str, dtype: np.dtype) -> None:

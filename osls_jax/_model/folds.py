@@ -61,6 +61,7 @@ def halves(key: PRNGKeyArray, data: Data) -> Data:
         x_test=data.x_test[test],
         weights_train=weights_train,
         weights_test=weights_test,
+        batch=None,
     )
 
 

@@ -39,6 +39,11 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def ramp(x: Array, start: float, end: float) -> Array:
+    """0 at `start`, 1 at `end`, linear between, and constant beyond."""
+    return jnp.clip((x - start) / (end - start), 0, 1)
+
+
 def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
     """`jnp.where` across two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)

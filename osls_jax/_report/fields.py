@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._methods.drift.method import DriftResult
+from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.mele import MeleResult
+from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.result import Result
 from osls_jax._methods.robust.count import Count
 from osls_jax._methods.robust.mele_checks import Candidate
@@ -39,6 +42,24 @@ def goodness_of(result: Result) -> BootstrapTest | None:
 def count_of(result: Result) -> Count | None:
     """The robust count's details, from which the guarantees come."""
     return getattr(result, "_count", None)
+
+
+def drift_of(result: Result) -> DriftResult | None:
+    """The drift estimate, if it has any part in the answer."""
+    if isinstance(result, DriftResult):
+        return result
+    return getattr(result, "_followed", None) if getattr(result, "drifted", False) else None
+
+
+def trials_of(result: Any) -> Trials | None:
+    """The trials on the labelled batches, if those were given."""
+    return getattr(result, "_trials", None)
+
+
+def repeats_of(result: Result) -> Repeats | None:
+    """The rows that were merged, if there were any."""
+    repeats = getattr(result, "_repeats", None)
+    return repeats if repeats is not None and np.any(repeats.counts) else None
 
 
 def status_of(result: Result) -> Status:

@@ -10,10 +10,12 @@ from osls_jax._inference.distributions import masses
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.ratio import elr
 from osls_jax._methods.drift.projection import projected
+from osls_jax._methods.drift.trials import Trials
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data, pooled_features, pooled_weights
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status
+from osls_jax._report import fields
 from osls_jax._solvers.fit import Fit
 from osls_jax._support import extras
 from osls_jax._support.text import printable
@@ -145,6 +147,42 @@ def samples(
     handles += ax.plot(*after[-1], "x", ms=3.5, color="black", mew=0.6, alpha=0.7)
     ax.set(xticks=[], yticks=[], xlabel="rings: labelled; dots: unlabelled; arrows: moves")
     _legend(ax, handles, _class_names(labels, known + 1), beside=True)
+    return ax
+
+
+def trials(result: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """How the drift estimate did on the labelled batches: each trial's novel share, and the truth.
+
+    A mark far below the diagonal is a withheld class that was missed.
+
+    Args:
+        result: of `methods.Auto` or `methods.Drift`, or an `OpenSetClassifier`, given `batch`.
+        labels: the K + 1 classes' names. An estimator has its own.
+        ax: where to draw.
+    """
+    tried = fields.trials_of(result)
+    if tried is None or not np.any(tried.done):
+        raise ValueError("There are no trials to draw; give batch=, with two or more batches.")
+    if hasattr(result, "classes_"):
+        return draw_trials(tried, labels or result._labels(), _axes(ax))
+    checks.one_result(result.pi)
+    return draw_trials(tried, _class_names(labels, len(result.pi)), _axes(ax))
+
+
+def draw_trials(tried: Trials, labels: Sequence[Any], ax: "Axes") -> "Axes":
+    """`trials`, from the trials themselves."""
+    done, withheld, truth, estimate = map(np.asarray, tried[:4])
+    names, handles = [*map(printable, labels[:-1]), "no class"], {}
+    top = 1.08 * max(truth.max(), estimate.max(), 0.1)
+    ax.plot([0, top], [0, top], color="0.7", lw=0.8, zorder=0)
+    for k, colour in enumerate([*_colours(len(labels) - 1), "0.4"]):
+        if (own := done & (withheld == k)).any():
+            mark = "x" if k == len(labels) - 1 else "o"
+            (handles[k],) = ax.plot(truth[own], estimate[own], mark, color=colour, ms=5, alpha=0.8)
+    ax.set(xlabel="true novel share", ylabel="estimate", aspect="equal")
+    ax.set_title(f"{done.sum()} trials on {int(tried.batches)} labelled batches")
+    _legend(ax, list(handles.values()), [names[k] for k in handles], beside=True)
+    ax.get_legend().set_title("withheld")  # type: ignore[union-attr]
     return ax
 
 

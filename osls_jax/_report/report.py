@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._methods.drift.method import DriftResult
 from osls_jax._methods.mele import MeleResult
 from osls_jax._methods.robust.mele_checks import Check, rows_needed
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
 from osls_jax._model.status import Status
-from osls_jax._report import fields, warnings
+from osls_jax._report import fields, trials, warnings
 from osls_jax._report.contrast import Contrast
 from osls_jax._support.text import printable, table
 from osls_jax._tables.features import Remarks
@@ -31,6 +32,7 @@ _REASONS = {
     Check.POOR_FIT: "the MELE's density ratio model does not fit",
     Check.CANNOT_COUNT: f"the robust count needs {LEAST_ROWS} {_EACH}",
 }
+_DRIFTED = "the known classes have moved between the samples"
 NO_GUARANTEES = (
     "The bound, the test and the false discovery rate assume that the known classes have not "
     "moved, so the drift estimate has none; use its intervals and predictions."
@@ -86,6 +88,8 @@ class Report:
         """Why it is the answer, as words to follow "since"."""
         if not self.settings or (candidate := fields.candidate_of(self.result)) is None:
             return "it was asked for"
+        if fields.drift_of(self.result):
+            return _DRIFTED if self.name == "drift" else "the signs of drift are weak"
         return _REASONS[Check(int(candidate.check))].format(needed=rows_needed(len(self.features)))
 
     def novel_features(self) -> dict[str, Any] | None:
@@ -141,9 +145,9 @@ class Report:
         return table(header, zip(*columns, strict=True))
 
     def _findings(self) -> list[str]:
-        lines, follows_drift = [], hasattr(self.result, "displacement")
-        if follows_drift:
-            lines += self._moves()
+        lines, moved = [], fields.drift_of(self.result)
+        if moved:
+            lines += self._moves(moved)
         elif fields.count_of(self.result) or self.novelty:
             lines.append(f"Test of no novel class: p = {(self.novelty or self.result).p_value:.3g}")
         else:
@@ -152,7 +156,9 @@ class Report:
             lines.append(f"Selected features: {', '.join(map(repr, selected)) or 'none'}.")
         if self.goodness is not None:
             lines.append(f"Test of the model's fit: p = {self.goodness.p_value:.3g}")
-        if self.guarantees is not None:
+        if moved and self.guarantees is not None:
+            lines.append("Under drift, no test, bound or false discovery rate holds.")
+        elif self.guarantees is not None:
             level = "" if self.level is None else f" ({100 * self.level:g}% confidence)"
             least = self.guarantees.at_least
             lines.append(f"With no model, the novel share is at least {least:.3f}{level}.")
@@ -164,20 +170,30 @@ class Report:
                 f"The rows called novel lie nearest to class {found['nearest']}. In standard "
                 f"deviations, they differ from it most in {gaps}."
             )
-        if self.data.num_known == 1 and not follows_drift:
+        if self.data.num_known == 1 and not moved:
             lines.append("With one known class, its drift cannot be told from a novel class.")
+        if (tried := self._trials()) is not None:
+            lines += trials.sentences(tried)
+        elif moved:
+            lines.append(trials.MORE_BATCHES)
+        if (repeats := fields.repeats_of(self.result)) and "repeated_rows" not in self.warnings():
+            lines.append(warnings.of_repeats(repeats))
         return lines
 
-    def _moves(self) -> list[str]:
-        found, limit = self.result, self.settings.get("novel_distance")
+    def _trials(self) -> dict[str, Any] | None:
+        tried = fields.trials_of(self.result)
+        return tried and trials.as_dict(tried, self.labels)
+
+    def _moves(self, found: DriftResult) -> list[str]:
         moves = zip(self.labels, found.displacement, strict=False)
         moved = f"Moved, in standard deviations: {', '.join(f'{k} by {d:.1f}' for k, d in moves)}."
-        rule = "" if limit is None else f" A class counts as novel from {limit:g} away."
         if not found.distance:
-            return [moved, f"No class lies far enough from the known ones to be novel.{rule}"]
-        doubt = " It could be a known class that has spread." if found.lower[-1] == 0 else ""
-        away = f"The novel class lies {found.distance:.1f} from the nearest known one."
-        return [moved, away + rule + doubt]
+            return [moved]
+        doubt = " It could be a known class that has spread." if self.result.lower[-1] == 0 else ""
+        return [
+            moved,
+            f"The novel class lies {found.distance:.1f} from the nearest known one.{doubt}",
+        ]
 
     def as_dict(self) -> dict[str, Any]:
         """The report for programs."""
@@ -195,18 +211,20 @@ class Report:
             "mele": mele,
             "robust": robust and {**_ends(robust), "used_model": robust.used_model},
             "novel_features": self.novel_features(),
+            "trials": self._trials(),
         }
 
     def in_brief(self) -> dict[str, Any]:
         """The part of `as_dict` that each of many samples has."""
-        drift = {key: getattr(self.result, key, None) for key in ("displacement", "distance")}
+        moved, repeats = fields.drift_of(self.result), fields.repeats_of(self.result)
         return {
             "estimate": self.name,
             "reason": self.reason,
             **_shares(self.result),
             "at_least": self.guarantees and self.guarantees.at_least,
             "p_value": self.guarantees and self.guarantees.p_value,
-            "drift": None if drift["displacement"] is None else drift,
+            "drift": moved and {"displacement": moved.displacement, "distance": moved.distance},
+            "repeats": repeats and {"labelled": repeats.counts[0], "unlabelled": repeats.counts[1]},
             "selected": self.selected(),
             "warnings": self.warnings(),
             "notes": self.remarks.every_note(),
@@ -214,7 +232,7 @@ class Report:
 
     def _test_with_no_model(self) -> BootstrapTest | None:
         count = self.guarantees and fields.count_of(self.guarantees)
-        if not self.resamples or not count:
+        if not self.resamples or not count or fields.drift_of(self.result):
             return None
         return BootstrapTest(count.statistic, count.p_value, 0, 0, 0)  # type: ignore[arg-type]
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from osls_jax._inference.bootstrap import BootstrapTest
+from osls_jax._methods.auto import degree_of_drift
 from osls_jax._methods.drift.check import DriftCheck
+from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.robust.mele_checks import rows_needed
 from osls_jax._model.data import Data
 from osls_jax._model.status import Status
@@ -18,7 +20,12 @@ _TEST_LEVEL = 0.05
 _FEW_ROWS = 10  # in a sample
 _CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
 _NAMED = 3  # features, in a sentence
+_MANY_REPEATS = 0.05  # of a sample's rows; fewer are only mentioned in the report
 _ADVICE = "prefer the robust estimate"
+_NOT_ALLOWED = (
+    "That is read as a novel class, so trust neither its share nor its tests; use the default "
+    'estimate, which allows for drift, or estimate="drift".'
+)
 
 
 def of_result(
@@ -35,10 +42,16 @@ def of_result(
         sizes: the weight of each labelled class, and then of the unlabelled sample.
     """
     yield from _of_features(data)
-    if drift is not None and drift.found:
+    if getattr(result, "drifted", False):
+        yield "drift", _of_allowing(result, drift, features)
+    elif drift is not None and drift.found and not hasattr(result, "drifted"):
         yield "drift", _of_drift(drift, features)
+    elif fields.count_of(result) and not hasattr(result, "drifted") and _is_tilted(result):
+        yield "drift", f"The known classes seem to have drifted between the samples. {_NOT_ALLOWED}"
     elif fields.count_of(result):
         yield from _of_count(result)
+    if (repeats := fields.repeats_of(result)) and _repeated_share(repeats, data) >= _MANY_REPEATS:
+        yield "repeated_rows", of_repeats(repeats)
     yield from of_status(fields.status_of(result))
     k, rows = int(sizes.argmin()), sizes.min()
     smallest = (
@@ -61,6 +74,16 @@ def of_intervals(result: Any) -> Warnings:
     """The warnings of a result's intervals, if it has any."""
     if result.lower is not None:
         yield from of_status(Status(int(fields.interval_statuses(result).max())))
+
+
+def of_repeats(repeats: Repeats) -> str:
+    """How many rows were merged."""
+    counts = zip(repeats.counts, ("labelled", "unlabelled"), strict=True)
+    rows = " and ".join(f"{count} {name}" for count, name in counts if count)
+    return (
+        f"Repeated rows: {rows} are copies or near copies of others in their sample. They count "
+        "towards the shares, but not as further evidence."
+    )
 
 
 def largest(values: Any, features: Sequence[str]) -> dict[str, float]:
@@ -108,14 +131,34 @@ def _of_features(data: Data) -> Warnings:
         )
 
 
+def _repeated_share(repeats: Repeats, data: Data) -> float:
+    rows = np.count_nonzero(data.weights_train), np.count_nonzero(data.weights_test)
+    return float(np.max(np.divide(repeats.counts, rows)))
+
+
+def _is_tilted(result: Any) -> bool:
+    """Whether `Auto` would have found drift in this result of `Robust`."""
+    if result._count.exchangeability is None:
+        return False
+    return bool(degree_of_drift(result._count, result.pi, result.used_model, np.False_)[0])
+
+
+def _moved_most(drift: DriftCheck, features: Sequence[str]) -> str:
+    return ", ".join(f"{k!r} ({v:.1f})" for k, v in largest(drift.by_feature, features).items())
+
+
 def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
-    named = ", ".join(f"{k!r} ({v:.1f})" for k, v in largest(drift.by_feature, features).items())
     return (
-        f"The known classes have moved between the samples, typically by "
-        f"{drift.typical:.1f} standard deviations or more, and most in {named}. That is "
-        "read as a novel class, so trust neither its share nor its tests; use --estimate drift, "
-        'or estimate="drift".'
+        f"The known classes have moved between the samples, typically by {drift.typical:.1f} "
+        f"standard deviations or more, and most in {_moved_most(drift, features)}. {_NOT_ALLOWED}"
     )
+
+
+def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
+    where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
+    if result._weight < 0.5:
+        return f"The known classes may have drifted{where}, so the intervals were widened."
+    return f"The known classes have drifted between the samples{where}; the answer allows for that."
 
 
 def _of_count(result: Any) -> Warnings:

@@ -38,6 +38,8 @@ def padded(data: "Data", room: int = 0) -> "Data":
         "weights_train": np.pad(data.weights_train, (0, n - len(data.x_train))),
         "weights_test": np.pad(data.weights_test, (0, m - len(data.x_test))),
     }
+    if data.batch is not None:
+        arrays["batch"] = lengthened(data.batch, n)
     return dataclasses.replace(data, **arrays)
 
 

@@ -24,17 +24,20 @@ class Rows(NamedTuple):
     Attributes:
         classes: each row's known class, or -1 if it is unlabelled.
         sources: the name of each file or argument in turn, and its rows' numbers.
+        batch: a number for each labelled row's batch, if they are given.
     """
 
     classes: np.ndarray
     weights: np.ndarray
     sources: Sequence[tuple[str, np.ndarray]]
+    batch: np.ndarray | None = None
 
     def take(self, kept: np.ndarray) -> "Rows":
         """The rows that a mask picks out."""
         masks = np.split(kept, np.cumsum([len(lines) for _, lines in self.sources])[:-1])
         sources = [(s, lines[mask]) for (s, lines), mask in zip(self.sources, masks, strict=True)]
-        return Rows(self.classes[kept], self.weights[kept], sources)
+        batch = None if self.batch is None else self.batch[kept]
+        return Rows(self.classes[kept], self.weights[kept], sources, batch)
 
     def place(self, row: int) -> str:
         for source, lines in self.sources:
@@ -125,7 +128,8 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
     train = samples[0]
     test = train if samples[1] is train else rows.classes < 0
     weights = rows.weights[train], rows.weights[test]
-    data = bundle(x[train], rows.classes[train], x[test], None, *weights)
+    batch = None if rows.batch is None else rows.batch[train]
+    data = bundle(x[train], rows.classes[train], x[test], None, *weights, batch=batch)
     return data, Encoder(columns.categories, limits, features, donors)
 
 

@@ -42,17 +42,18 @@ def read_labels(
     return known, np.array([places.get(text, -1) for text in texts])[codes]
 
 
+def read_batches(table: Table, column: int, labelled: np.ndarray) -> np.ndarray:
+    """A number for each row's batch. Every labelled row must have one."""
+    texts, codes = table.text(column).distinct()
+    missing = np.array([text.casefold() in _NO_LABEL for text in texts])[codes] & labelled
+    if missing.any():
+        raise table.error(missing.argmax(), column, "the batch is missing; fill it in")
+    return codes
+
+
 def natural_order(label: str) -> tuple[float, str]:
     """Numbers by their size, and then words."""
     return (float(label) if re.fullmatch(r"-?\d+(\.\d*)?", label) else np.inf), label
-
-
-def is_missing(value: Any) -> bool:
-    """Whether it is None, NaN or one of pandas' kinds of NaN."""
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas.NA
-        return True
 
 
 def _meaning(label: str) -> float | str:

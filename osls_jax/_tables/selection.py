@@ -9,7 +9,7 @@ import numpy as np
 from osls_jax._model.data import Data
 from osls_jax._tables.columns import Columns, is_text, read_columns
 from osls_jax._tables.features import Remarks, Rows, prepare
-from osls_jax._tables.labels import read_labels
+from osls_jax._tables.labels import read_batches, read_labels
 from osls_jax._tables.table import Table, Text, fold
 
 
@@ -36,6 +36,7 @@ class Selection(NamedTuple):
         drop: Sequence[str],
         marker: str | None,
         by: str | None = None,
+        batch: str | None = None,
     ) -> "Selection":
         """Choose as the command's flags say."""
         train, test = tables[0], tables[-1]
@@ -44,6 +45,10 @@ class Selection(NamedTuple):
             drop = [*drop, test.names[test.index(by, "name one of them with --by")]]
             if train.find(by) == column and test is train:
                 raise ValueError(f"{by!r} is the label, so it cannot be --by too.")
+        if batch is not None:
+            drop = [*drop, train.names[train.index(batch, "name one of them with --batch")]]
+            if train.find(batch) == column:
+                raise ValueError(f"{batch!r} is the label, so it cannot be --batch too.")
         names = _names(train, test, column, features, drop)
         known, classes = read_labels(train, column, blanks=len(tables) == 1, marker=marker)
         classes = np.concatenate([classes, *(np.full(len(each.lines), -1) for each in tables[1:])])
@@ -60,6 +65,9 @@ class Selection(NamedTuple):
         columns = read_columns(tables, names)
         notes += _identifiers(names, columns.values[: len(train.lines)])
         rows = Rows(classes, np.ones(len(classes)), [(t.source, t.lines) for t in tables])
+        if batch is not None:
+            codes = read_batches(train, train.index(batch, ""), classes[: len(train.lines)] >= 0)
+            rows = rows._replace(batch=np.pad(codes, (0, len(classes) - len(codes))))
         return cls(known, columns, rows, Remarks(notes), test)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:

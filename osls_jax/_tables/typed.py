@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from osls_jax._model.checks import is_missing
 from osls_jax._support import extras
-from osls_jax._tables.labels import is_missing
 from osls_jax._tables.layout import Layout, Record, check_names
 from osls_jax._tables.limits import check_size
 from osls_jax._tables.table import Table, Text, fold, trimmed

@@ -7,12 +7,11 @@ the samples. A novel class disturbs only the classes near it, while drift moves 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods.drift.student import inverse_roots, lengths, log_determinants
-from osls_jax._methods.geometry import LEAST_VARIANCE, Standardised, principal_subspace
+from osls_jax._methods.geometry import LEAST_VARIANCE, Standardised, leading_subspace
 from osls_jax._model.data import Data, pooled_weights, sample_weights
 from osls_jax._model.numerics import dot
 from osls_jax._runtime.compiling import compiled
@@ -86,9 +85,7 @@ def check_drift(data: Data) -> DriftCheck:
 def _leading_axes(x: Float[Array, "q N"], weights: Float[Array, "N"]) -> Float[Array, "d q"]:
     if len(x) <= _WIDTH:
         return jnp.eye(len(x), dtype=x.dtype)
-    # Any start in general position will do, and twice as many directions converge sooner.
-    start = np.random.default_rng(0).normal(size=(len(x), min(2 * _WIDTH, len(x))))
-    basis = principal_subspace(x, weights, jnp.asarray(start, x.dtype))
+    basis = leading_subspace(x, weights, 2 * _WIDTH)  # twice as many converge sooner
     z = dot(basis, x)
     turn = jnp.linalg.eigh(jnp.nan_to_num(dot(z * weights[None], z.T)))[1]
     return dot(turn[:, -_WIDTH:].T, basis)

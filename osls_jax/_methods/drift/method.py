@@ -1,53 +1,30 @@
 """Shares and classes when the known classes may have moved between the two samples."""
 
 import dataclasses
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._inference.intervals import check_level, normal_quantile
-from osls_jax._methods.drift.mixture import Mixture, candidates, labelled_classes
-from osls_jax._methods.drift.projection import Projection
-from osls_jax._methods.drift.student import Classes, lengths, products
+from osls_jax._methods import weighted
+from osls_jax._methods.drift import calibration
+from osls_jax._methods.drift.calibration import Calibration, Estimate
+from osls_jax._methods.drift.classifier import NeighbourClassifier
+from osls_jax._methods.drift.evidence import gather
+from osls_jax._methods.drift.trials import Trials, run_trials
 from osls_jax._methods.method import Method
+from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result
 from osls_jax._model import checks, folds
-from osls_jax._model.data import Data, data_status, pooled_features, sample_weights
-from osls_jax._model.numerics import dot, nan_if, take
+from osls_jax._model.data import Data, data_status, pooled_features
+from osls_jax._model.numerics import nan_if
 from osls_jax._model.status import Status, first_status
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
-NOVEL_DISTANCE = 2.75
-_OTHER_DISTANCES = (
-    0.5,
-    0.7,
-    0.85,
-    1.0,
-    1.1,
-    1.25,
-)  # multiples of that, all of which intervals span
-_CLOSE_SCORE = 0.03  # for each row; a fit this near the best is spanned too
-_FARTHEST_MOVE = 0.6  # as a part of the way to the nearest other class
-
-
-@pytree
-class MixtureClassifier(NamedTuple):
-    """The posterior of the chosen mixture."""
-
-    projection: Projection
-    mixture: Mixture
-
-    @property
-    def num_features(self) -> int:
-        return self.projection.mean.shape[0]
-
-    @compiled
-    def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
-        return self.mixture.chances(products(self.projection(x)))[0].T
+NOVEL_DISTANCE = 2.75  # standard deviations; nearer, real cytometry's classes often split in two
+LANDMARKS = 1024  # unlabelled rows that are scored; the rest take after their nearest
 
 
 @pytree
@@ -58,11 +35,14 @@ class DriftResult(Result):
     Attributes:
         displacement: how far each known class has moved, in its own standard deviations.
         distance: how far the novel class lies from the nearest known one, in that one's standard
-            deviations and beyond the move that all share. It is 0 if there is no novel class.
+            deviations and beyond the move that all share. It is 0 if there is no compact one.
     """
 
     displacement: Float[Array, "K"]
     distance: Float[Array, ""]
+    _estimate: Estimate | None = dataclasses.field(default=None, repr=False)
+    _trials: Trials | None = dataclasses.field(default=None, repr=False)
+    _repeats: Repeats | None = dataclasses.field(default=None, repr=False)
 
 
 @pytree
@@ -70,30 +50,51 @@ class DriftResult(Result):
 class Drift(Method[DriftResult]):
     """Shares, intervals and a classifier, when each known class may have moved and stretched.
 
-    Each class is a Student t distribution in ten coordinates or so. In the unlabelled sample the
-    known ones may move, under a penalty, and one more may go anywhere. That one is novel only if
-    it ends at least `novel_distance` from them all: **any nearer, it is counted as known**.
+    The labelled rows are moved onto the sample, however far. A graph of neighbours and a mixture
+    of Student t classes then score each row, and a logistic regression weighs the scores.
 
-    The intervals span the answers at other distances, from half to 1.25 times as far, and allow
-    for sampling noise, for rows between classes, and for the size of the drift. No theorem stands
-    behind them. The status is `CANNOT_TELL` if the known classes have moved most of the way to
-    each other, or each its own way by over `novel_distance`.
+    Given `make_data(..., batch=...)`, it answers for each labelled batch from the others, with a
+    class withheld or none. Those trials fit the regression and set the intervals. Otherwise both
+    are as fitted to nine public data sets. No theorem stands behind the intervals. The status is
+    `CANNOT_TELL` if the sample is one far cluster, or if the classes have each gone their own way.
 
     It needs 3 rows in each class and in the unlabelled sample, and is not differentiable.
 
     Args:
         level: the confidence level.
-        novel_distance: in standard deviations of the nearest known class.
+        novel_distance: in standard deviations of the nearest known class. **A further class that
+            the mixture finds any nearer is counted as known**, though the interval allows for it.
     """
 
     novel_distance: ArrayLike = NOVEL_DISTANCE
 
-    _description = "a mixture in which the known classes may move"
+    _description = "the drift estimate, in which the known classes may move"
     _least_rows = folds.LEAST_ROWS
 
-    def _estimate(self, key: PRNGKeyArray, data: Data) -> DriftResult:
-        limit = checks.numeric(self.novel_distance, "novel_distance").astype(data.x_train.dtype)
-        return _drifted(key, data, check_level(self.level, data), limit)
+    def _estimate(self, key: PRNGKeyArray, data: Data, trials: Trials | None = None) -> DriftResult:
+        repeats = find_repeats(data)
+        data = repeats.merged(data)
+        trials = trials or self._trials(key, data)
+        return dataclasses.replace(self._follow(key, data, trials), _repeats=repeats)
+
+    def _trials(self, key: PRNGKeyArray, data: Data) -> Trials | None:
+        return run_trials(key, data, self._limit(data))
+
+    def _follow(self, key: PRNGKeyArray, data: Data, trials: Trials | None) -> DriftResult:
+        """The result, for data whose repeats have been merged."""
+        learnt, bare = _learnt(trials, data), dataclasses.replace(data, batch=None)
+        result = _followed(key, bare, learnt, check_level(self.level, data), self._limit(data))
+        return dataclasses.replace(result, _trials=trials)
+
+    def _with_intervals(self, key: PRNGKeyArray, data: Data, result: DriftResult) -> DriftResult:
+        if result._estimate is None:  # version 0.2.0 stored it
+            return self._estimate(key, data)
+        learnt, level = _learnt(result._trials, data), check_level(self.level, data)
+        lower, upper, _ = _ends(result._estimate, learnt, level)
+        return dataclasses.replace(result, lower=lower, upper=upper)
+
+    def _limit(self, data: Data) -> checks.AnyArray:
+        return checks.numeric(self.novel_distance, "novel_distance").astype(data.x_train.dtype)
 
 
 def drifted_proportions(
@@ -107,73 +108,45 @@ def drifted_proportions(
     return Drift(level=level, novel_distance=novel_distance)._run(key, data, "drifted_proportions")
 
 
+def _learnt(trials: Trials | None, data: Data) -> Calibration:
+    return Calibration.default(data.x_train.dtype) if trials is None else trials.calibration
+
+
+@compiled
+def _ends(estimate: Estimate, learnt: Calibration, level: Array) -> tuple[Array, Array, Array]:
+    return estimate.ends(learnt, normal_quantile(level))
+
+
 @compiled(iterative=True)
-def _drifted(key: Array, data: Data, level: Array, limit: Array) -> DriftResult:
-    projection, n, size = Projection.of(data), len(data.x_train), data.weights_test.sum()
-    z = projection(pooled_features(data))
-    known = labelled_classes(z[:, :n], sample_weights(data)[0][:-1, :n])
-    fits, roots = candidates(key, known, z[:, n:], data.weights_test), known.roots()
-    apart = fits.classes.centres[:, -1:] - known.centres[None] - fits.shared[:, None]
-    distances = jax.vmap(lengths, (None, 0))(roots, apart).min(1).at[0].set(jnp.inf)
-    # An extra class must earn its centre and its share, as by Akaike's criterion.
-    scores = jnp.nan_to_num(fits.score.at[0].add((len(z) + 2) / size), nan=-jnp.inf)
-
-    def best(least: Array) -> Array:
-        return jnp.where(distances > least, scores, -jnp.inf).argmax()
-
-    index = best(limit)
-    chosen, rivals = (
-        take(fits, index),
-        jax.vmap(best)(limit * jnp.asarray(_OTHER_DISTANCES, z.dtype)),
+def _followed(
+    key: Array, data: Data, learnt: Calibration, level: Array, limit: Array
+) -> DriftResult:
+    evidence, projection = gather(key, data, limit, LANDMARKS)
+    estimate, chances = calibration.estimate(evidence, learnt.weights)
+    rows = pooled_features(data)[len(data.x_train) :]
+    model = NeighbourClassifier(
+        projection, projection(rows[evidence.rows]), evidence.weights > 0, chances
     )
-    spanned = (distances > limit) & (scores > jnp.maximum(scores[index] - _CLOSE_SCORE, scores[0]))
-    moves, among_known = chosen.classes.centres[:-1] - known.centres, _among_known(chosen.pi)
-    displacement = lengths(roots, moves)
-    lower, upper = _span(
-        fits, spanned.at[rivals].set(True), size, dot(among_known, displacement), level
+    estimate = estimate._replace(pi=weighted.mean(model(rows).T, data.weights_test))
+    lower, upper, lost = _ends(estimate, learnt, level)
+    fault = _fault(data, level, limit, upper + estimate.pi)
+    result = DriftResult(
+        estimate.pi,
+        lower,
+        upper,
+        first_status((fault != Status.CONVERGED, fault), (lost, Status.CANNOT_TELL)),
+        model,  # type: ignore[arg-type]
+        displacement=evidence.displacement,
+        distance=jnp.where(estimate.pi[-1] > 0, evidence.distance, 0),
+        _estimate=estimate,
     )
+    return nan_if(fault != Status.CONVERGED, result)
 
-    crossed = dot(among_known, displacement / _separations(known)) > _FARTHEST_MOVE
-    strayed = dot(among_known, lengths(roots, moves - chosen.shared[None])) > limit
-    lost = strayed | (crossed & (dot(among_known, displacement) > 1))
+
+def _fault(data: Data, level: Array, limit: Array, outcome: Array) -> Int[Array, ""]:
     valid = (folds.smallest_sample(data) >= folds.LEAST_ROWS) & (limit > 0)
-    fault = first_status(
+    return first_status(
         (data_status(data) != Status.CONVERGED, data_status(data)),
         (~valid | jnp.isnan(normal_quantile(level)), Status.INVALID_INPUT),
-        (~jnp.isfinite((upper + chosen.pi).sum()), Status.NON_FINITE),
+        (~jnp.isfinite(outcome.sum()), Status.NON_FINITE),
     )
-    failed = fault != Status.CONVERGED
-    result = DriftResult(
-        chosen.pi,
-        jnp.where(lost, 0, lower),
-        jnp.where(lost, 1, upper),
-        first_status((failed, fault), (lost, Status.CANNOT_TELL)),
-        MixtureClassifier(projection, chosen),  # type: ignore[arg-type]
-        displacement=displacement,
-        distance=jnp.where(index > 0, distances[index], 0),
-    )
-    return nan_if(failed, result)
-
-
-def _span(
-    fits: Mixture, spanned: Bool[Array, "fits"], size: Array, drift: Array, level: Array
-) -> tuple[Float[Array, "K+1"], Float[Array, "K+1"]]:
-    """The least and greatest ends among these fits. The allowances suit real cytometry."""
-    spread = fits.pi * (1 - fits.pi)
-    sampling = (spread + fits.blur + 1 / size) / size
-    drifting = (0.6 * fits.blur) ** 2 + drift**2 * (0.01**2 + 0.03**2 * spread)
-    margin = normal_quantile(level) * jnp.sqrt(sampling + drifting)
-    lower = (fits.pi - margin).min(0, where=spanned[:, None], initial=1)
-    upper = (fits.pi + margin).max(0, where=spanned[:, None], initial=0)
-    return jnp.maximum(lower, 0), jnp.minimum(upper, 1)
-
-
-def _among_known(pi: Float[Array, "K+1"]) -> Float[Array, "K"]:
-    return (pi[:-1] + 1e-9) / (pi[:-1] + 1e-9).sum()
-
-
-def _separations(known: Classes) -> Float[Array, "K"]:
-    """How far each class lies from the nearest other, in its own standard deviations."""
-    roots, alone = known.roots(), jnp.eye(len(known.centres), dtype=bool)
-    apart = jax.vmap(lambda centre: lengths(roots, centre[None] - known.centres))(known.centres)
-    return jnp.where(alone, jnp.inf, apart + 1e-6).min(0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from osls_jax._methods.drift.student import Classes, Moments, lengths, products
 from osls_jax._methods.geometry import squared_distances
@@ -17,10 +17,10 @@ from osls_jax._model import folds
 from osls_jax._model.numerics import dot
 from osls_jax._support.storing import pytree
 
-_STEPS, _RIGID_STEPS = 30, 4  # in the first few, the classes move only together
+_STEPS, _RIGID_STEPS = 20, 3  # in the first few, the classes move only together
 _MOVE_PENALTY, _SHARED_PENALTY = 0.1, 0.3
 _PRIOR_ROWS = 5  # that hold a small class in place, besides the penalty
-_MOST_STARTS = 24
+_MOST_CLUSTERS, _STARTS = 48, 6  # of the clusters, the extra class starts from the most novel few
 
 
 @pytree
@@ -59,22 +59,35 @@ def labelled_classes(z: Float[Array, "d n"], members: Float[Array, "K n"]) -> Cl
         classes = Classes(moments.means, (own + width * pooled) / (sizes + width))
         return classes.log_densities(table)[1], classes
 
-    return Classes(*(path[-1] for path in lax.scan(improve, jnp.ones_like(members), length=10)[1]))
+    return Classes(*(path[-1] for path in lax.scan(improve, jnp.ones_like(members), length=5)[1]))
 
 
 def candidates(
-    key: PRNGKeyArray, known: Classes, z: Float[Array, "d m"], weights: Float[Array, "m"]
+    key: PRNGKeyArray,
+    known: Classes,
+    present: Bool[Array, "K"],
+    z: Float[Array, "d m"],
+    weights: Float[Array, "m"],
+    novelty: Float[Array, "m"],
 ) -> Mixture:
-    """Fits, stacked: the first with no extra class, and then one from each start."""
-    count = min(2 * len(known.centres) + 2, _MOST_STARTS)
-    starts, table = _cluster_centres(key, z, weights, count), products(z)
-    extra = jnp.ones(count + 1, z.dtype).at[0].set(0)
-    starts = jnp.concatenate([starts[:1], starts])
-    return lax.map(lambda each: _fit(known, each[0], each[1], table, weights), (starts, extra))
+    """Fits, stacked: the first with no extra class, and then one from each start.
+
+    Args:
+        present: which of the known classes have labelled rows.
+        novelty: a first guess, high for the rows from which the extra class should start.
+    """
+    count = min(2 * len(present) + 2, _MOST_CLUSTERS)
+    centres, members = _clusters(key, z, weights, count)
+    likeliest = jnp.argsort(-dot(members, novelty) / (members.sum(1) + 1))[:_STARTS]
+    starts, table = centres[jnp.append(likeliest[0], likeliest)], products(z)
+    taking_part = jnp.tile(jnp.append(present, True), (len(starts), 1)).at[0, -1].set(False)
+    return lax.map(
+        lambda each: _fit(known, each[0], each[1], table, weights), (starts, taking_part)
+    )
 
 
-def _fit(known: Classes, start: Array, extra: Array, table: Array, weights: Array) -> Mixture:
-    """EM, with the extra class starting at `start`, or left out if `extra` is 0."""
+def _fit(known: Classes, start: Array, taking_part: Array, table: Array, weights: Array) -> Mixture:
+    """EM for the classes that take part, with the extra one starting at `start`."""
     usual = known.scatters.mean(0, keepdims=True)
     prior = Classes(jnp.vstack([known.centres, start]), jnp.concatenate([known.scatters, usual]))
     roots, size = known.roots(), weights.sum()
@@ -95,20 +108,24 @@ def _fit(known: Classes, start: Array, extra: Array, table: Array, weights: Arra
         )
         return Mixture(classes, pi, shared, score, dot(chances * (1 - chances), weights) / size)
 
-    pi = jnp.ones(len(prior.centres), start.dtype).at[-1].set(extra)
+    pi = taking_part.astype(start.dtype)
     first = Mixture(prior, pi / pi.sum(), 0 * start, 0 * size, pi)
     last = lax.fori_loop(0, _STEPS, improve, first)
     return last._replace(score=last.score - dot(last.pi, last.classes.stretch_from(prior)))
 
 
-def _cluster_centres(key: PRNGKeyArray, z: Array, weights: Array, count: int) -> Array:
-    """Cluster centres by k-means, started from rows drawn at random."""
+def _clusters(key: PRNGKeyArray, z: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Centres by k-means, started from rows drawn at random, and each row's weight in each."""
     used = weights > 0
     rows = folds.shuffled_order(key, ~used, used)[jnp.arange(count) % jnp.maximum(used.sum(), 1)]
 
-    def improve(_: Array, centres: Array) -> Array:
+    def members_of(centres: Array) -> Array:
         nearest = squared_distances(centres.T, z).argmin(0)
-        members = jax.nn.one_hot(nearest, count, dtype=z.dtype, axis=0) * weights[None]
+        return jax.nn.one_hot(nearest, count, dtype=z.dtype, axis=0) * weights[None]
+
+    def improve(_: Array, centres: Array) -> Array:
+        members = members_of(centres)
         return (dot(members, z.T) + centres) / (members.sum(1, keepdims=True) + 1)
 
-    return lax.fori_loop(0, 10, improve, z.T[rows])
+    centres = lax.fori_loop(0, 10, improve, z.T[rows])
+    return centres, members_of(centres)

@@ -12,6 +12,7 @@ from osls_jax._methods.robust import classifier, cross_fitting
 from osls_jax._methods.robust.classifier import Classifier
 from osls_jax._methods.robust.conformal import Calibration, Conformal
 from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax._methods.robust.exchangeability import Exchangeability
 from osls_jax._methods.robust.features import Features, make_features
 from osls_jax._methods.robust.stacking import stack
 from osls_jax._methods.robust.threshold import Shares, Thresholds
@@ -34,6 +35,7 @@ class Count(NamedTuple):
         overlap: the part of the novel share that does not stand clear of the known classes.
         statistic: of the test of "no novel class".
         p_value: of that test.
+        exchangeability: the signs of drift. Version 0.2.0 stored none.
     """
 
     thresholds: Thresholds
@@ -41,6 +43,7 @@ class Count(NamedTuple):
     overlap: Float[Array, ""]
     statistic: Float[Array, ""]
     p_value: Float[Array, ""]
+    exchangeability: Exchangeability | None = None
 
     @classmethod
     def of(cls, thresholds: Thresholds, conformal: Conformal) -> "Count":
@@ -108,7 +111,8 @@ def _count(scores: Scores, data: Data, level: Array) -> tuple[Count, Int[Array, 
         (invalid, Status.INVALID_INPUT),
         (~jnp.isfinite(sum(leaf.sum() for leaf in (*scores, *thresholds))), Status.NON_FINITE),
     )
-    return Count.of(thresholds, Conformal.of(scores, calibration, data)), status
+    count = Count.of(thresholds, Conformal.of(scores, calibration, data))
+    return count._replace(exchangeability=Exchangeability.of(scores, data)), status
 
 
 @compiled

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from osls_jax._inference.intervals import check_level
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.method import Method
+from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result
 from osls_jax._methods.robust import mele_checks
 from osls_jax._methods.robust.conformal import Conformal
@@ -44,6 +45,7 @@ class RobustResult(Result):
     _mele: Candidate = dataclasses.field(repr=False)
     _count: Count | None = dataclasses.field(default=None, repr=False)
     _responsibilities: Float[Array, "K+1 m"] | None = dataclasses.field(default=None, repr=False)
+    _repeats: Repeats | None = dataclasses.field(default=None, repr=False)
 
     def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
         """Each class's probability, for rows from the unlabelled population."""
@@ -73,7 +75,7 @@ class Robust(Method[RobustResult]):
     novel class; and `goodness_of_fit` does not reject at 2%.
 
     It needs 3 rows in each class and in the unlabelled sample, and is not differentiable. A row
-    moves between folds whole, with its weight.
+    moves between folds whole, with its weight, and rows that repeat others are first merged.
 
     Args:
         level: the confidence level of the intervals and of `at_least`.
@@ -88,7 +90,8 @@ class Robust(Method[RobustResult]):
     _least_rows = folds.LEAST_ROWS
 
     def _estimate(self, key: PRNGKeyArray, data: Data, scores: Array | None = None) -> RobustResult:
-        return count_or_mele(key, data, Mele(**vars(self)), scores, fall_back=False)
+        data, mele = dataclasses.replace(data, batch=None), Mele(**vars(self))
+        return count_or_mele(key, data, find_repeats(data), mele, scores, fall_back=False)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: RobustResult) -> RobustResult:
         return with_intervals(key, data, Mele(**vars(self)), result)
@@ -117,7 +120,7 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
 
     It needs no model, and allows any shift among the known classes. Naming a row takes about
     1 / (fdr × the novel share) labelled rows, so a small sample may name none. Nor is any named
-    if the estimate failed.
+    if the estimate failed, or found drift.
 
     Args:
         estimate: from `methods.Auto`, `methods.Robust` or `robust_proportions`.
@@ -135,14 +138,26 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
         )
     checks.one_result(estimate.pi)
     fdr = checks.scalar(fdr, "fdr", 0, 1, strict=True).astype(estimate.pi.dtype)
-    return _discoveries(estimate._count.conformal, fdr)
+    drifted = getattr(estimate, "drifted", False)
+    return _discoveries(estimate._count.conformal, estimate._repeats, drifted, fdr)
 
 
-_discoveries = compiled(Conformal.discoveries)
+@compiled
+def _discoveries(
+    conformal: Conformal, repeats: Repeats | None, drifted: Array, fdr: Array
+) -> Array:
+    named = conformal.discoveries(fdr) & ~drifted
+    return named if repeats is None else repeats.spread(named)
 
 
 def count_or_mele(
-    key: PRNGKeyArray, data: Data, mele: Mele, scores: Array | None, *, fall_back: bool
+    key: PRNGKeyArray,
+    data: Data,
+    repeats: Repeats,
+    mele: Mele,
+    scores: Array | None,
+    *,
+    fall_back: bool,
 ) -> RobustResult:
     """The robust count, or the MELE if that passes its checks.
 
@@ -150,9 +165,10 @@ def count_or_mele(
         fall_back: whether the MELE stands in if there are too few rows to count.
     """
     level, (test_key, count_key) = check_level(mele.level, data), _keys(key)
+    data = repeats.merged(data)
     candidate = mele_checks.fit_if_useful(key, data, mele, fall_back)
     if not checks.is_traced(candidate.check) and candidate.check == Check.CANNOT_COUNT:
-        return _uncounted(candidate)
+        return _uncounted(candidate, repeats)
     counted = robust_count(count_key, data, level, scores)
     candidate = mele_checks.checked(test_key, data, mele, candidate, counted.bounds)
     used, own = mele_checks.is_used(candidate.check), (*counted.shares, counted.status)
@@ -173,6 +189,7 @@ def count_or_mele(
         _mele=candidate,
         _count=counted.counts,
         _responsibilities=counted.responsibilities,
+        _repeats=repeats,
     )
 
 
@@ -185,18 +202,19 @@ def with_intervals(key: PRNGKeyArray, data: Data, mele: Mele, result: R) -> R:
         result = dataclasses.replace(result, lower=lower, upper=upper, at_least=at_least)
     if candidate.result is None or not result.used_model:
         return result
-    own = mele._with_intervals(key, data, candidate.result)
+    data = data if result._repeats is None else result._repeats.merged(data)
+    own = mele._with_intervals(key, dataclasses.replace(data, batch=None), candidate.result)
     ends: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "status": own.status}
     return dataclasses.replace(result, **ends, _mele=candidate._replace(result=own))
 
 
-def _uncounted(candidate: Candidate) -> RobustResult:
+def _uncounted(candidate: Candidate, repeats: Repeats) -> RobustResult:
     """The MELE alone, with no intervals yet."""
     own = candidate.result
     assert own is not None
     unknown = checks.cast(np.nan, own.pi.dtype)
     fields: dict[str, Any] = {"at_least": unknown, "p_value": unknown, "_mele": candidate}
-    used = checks.cast(True, bool)
+    used, fields["_repeats"] = checks.cast(True, bool), repeats
     return RobustResult(own.pi, None, None, own.status, own.classifier, used_model=used, **fields)
 
 

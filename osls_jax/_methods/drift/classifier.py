@@ -1,0 +1,43 @@
+"""The drift estimate's posterior, for any number of rows."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float
+
+from osls_jax._methods.drift.projection import Projection
+from osls_jax._methods.geometry import squared_distances
+from osls_jax._methods.neighbours import in_blocks, nearest, row_means
+from osls_jax._model.numerics import dot
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
+
+_NEIGHBOURS = 5
+_TOUCHING = 1e-3  # added to a squared distance, so that a landmark keeps its own probabilities
+
+
+@pytree
+class NeighbourClassifier(NamedTuple):
+    """The probabilities of a row's nearest landmarks, weighted by inverse squared distance.
+
+    Attributes:
+        landmarks: the unlabelled rows that were scored, in the projection's coordinates.
+        used: which of those are not padding.
+    """
+
+    projection: Projection
+    landmarks: Float[Array, "d L"]
+    used: Bool[Array, "L"]
+    chances: Float[Array, "K+1 L"]
+
+    @property
+    def num_features(self) -> int:
+        return self.projection.mean.shape[0]
+
+    @compiled
+    def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
+        def posterior(block: Array) -> Array:
+            squares = squared_distances(self.projection(block), self.landmarks)
+            links = nearest(squares, self.used[None], _NEIGHBOURS) / (squares + _TOUCHING)
+            return dot(row_means(links), self.chances.T)
+
+        return in_blocks(posterior, x)

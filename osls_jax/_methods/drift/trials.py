@@ -1,0 +1,160 @@
+"""The method's check of itself: each labelled batch is answered for from the others.
+
+A trial withholds one class from those others, or none, so its answer is known. The user's own
+batches are the only evidence of how far the classes move in their field.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from osls_jax._methods import weighted
+from osls_jax._methods.drift import calibration
+from osls_jax._methods.drift.calibration import Calibration
+from osls_jax._methods.drift.evidence import Evidence, gather
+from osls_jax._model import folds
+from osls_jax._model.data import Data
+from osls_jax._model.numerics import dot, optional
+from osls_jax._runtime.compiling import compiled
+from osls_jax._support.storing import pytree
+
+LEAST_BATCH = 20  # rows, in a batch that is answered for and in the others together
+_TRIALS = 24  # at the most: enough for a spread to within a seventh
+_ROWS = 512  # of a trial's batch, at the most
+_LEAST_SHARE, _MOST_SHARE = 0.02, 0.7  # of a batch, that a trial's novel rows may be
+_WITH_NONE = 3  # trials that withhold a class, for each that withholds none
+
+
+@pytree
+class Trials(NamedTuple):
+    """What the trials gave. Each one's estimate owes nothing to its own batch's labels.
+
+    Attributes:
+        done: which were run, since a few small batches allow only a few.
+        withheld: a known class, or K for none. A class that only the batch holds is novel too.
+        truth: the novel share.
+        found: whether most novel rows were called so, and most of those called so were novel.
+        batches: how many the labelled rows are from.
+    """
+
+    done: Bool[Array, "trials"]
+    withheld: Int[Array, "trials"]
+    truth: Float[Array, "trials"]
+    estimate: Float[Array, "trials"]
+    found: Bool[Array, "trials"]
+    batches: Int[Array, ""]
+    calibration: Calibration
+
+
+class Attempts(NamedTuple):
+    """The trials, before their scores are weighed.
+
+    Attributes:
+        classes: of the evidence's rows, K being novel.
+    """
+
+    done: Bool[Array, "trials"]
+    batch: Int[Array, "trials"]
+    withheld: Int[Array, "trials"]
+    evidence: Evidence
+    classes: Int[Array, "trials m"]
+    batches: Int[Array, ""]
+
+
+def run_trials(key: PRNGKeyArray, data: Data, limit: ArrayLike) -> Trials | None:
+    """From the labelled rows alone; None if their batches are not given."""
+    if data.batch is None:
+        return None
+    # With no unlabelled rows, one compiled program serves every sample.
+    alone = dataclasses.replace(data, x_test=None, weights_test=None)  # type: ignore[arg-type]
+    return judged(attempt(key, alone, limit), Calibration.default(data.x_train.dtype))
+
+
+@compiled(iterative=True)
+def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
+    """Plan the trials, and gather each one's evidence."""
+    plan_key, row_key = jax.random.split(jax.random.fold_in(key, 1))
+    done, batch, withheld, batches = _plan(plan_key, data)
+
+    def one(batch: Array, withheld: Array) -> tuple[Evidence, Array]:
+        inside = data.batch == batch
+        taught = jnp.where(inside | (data.y_train == withheld), 0, data.weights_train)
+        own = jnp.where(inside, data.weights_train, 0)
+        trial = Data(data.x_train, data.y_train, data.x_train, taught, own, data.num_known)
+        evidence = gather(row_key, trial, limit, _ROWS)[0]
+        known = jax.ops.segment_sum(taught, data.y_train, data.num_known) > 0
+        classes = data.y_train[evidence.rows]
+        return evidence, jnp.where(known[classes], classes, data.num_known)
+
+    found = lax.map(lambda t: optional(t[0], lambda: one(*t[1:])), (done, batch, withheld))
+    assert found is not None
+    return Attempts(done, batch, withheld, found[0], found[1], batches)
+
+
+@compiled
+def judged(attempts: Attempts, prior: Calibration) -> Trials:
+    """Learn from the attempts, and measure each by what the other batches' teach."""
+    evidence, count = attempts.evidence, attempts.evidence.known.shape[1]
+    done = attempts.done & jnp.isfinite(evidence.scores.sum((1, 2)))
+    scores = jnp.hstack(jnp.where(done[:, None, None], evidence.scores, 0))
+    shares = evidence.weights / (evidence.weights.sum(1, keepdims=True) + 1e-30)
+    novel = (attempts.classes == count).astype(scores.dtype)
+
+    def weights_from(taken: Array) -> Array:
+        rows = (shares * taken[:, None]).ravel()
+        return calibration.fitted_weights(scores, novel.ravel(), rows, prior.weights)
+
+    def measure(evidence: Evidence, classes: Array, weights: Array) -> tuple[Array, ...]:
+        estimate, chances = calibration.estimate(evidence, weights)
+        members = jax.nn.one_hot(classes, count + 1, dtype=weights.dtype, axis=0)
+        truth, called = weighted.mean(members, evidence.weights), chances.argmax(0) == count
+        hits, total = dot(members[-1] * called, evidence.weights), evidence.weights.sum()
+        found = 2 * hits > jnp.maximum(truth[-1] * total, (called * evidence.weights).sum())
+        return estimate.squared_errors(truth), truth[-1], estimate.pi[-1], found
+
+    others = attempts.batch[:, None] != attempts.batch[None]
+    weights = lax.map(weights_from, jnp.vstack([others & done[None], done]))
+    squares, *each = jax.vmap(measure)(evidence, attempts.classes, weights[:-1])
+    learnt = Calibration(
+        weights[-1],
+        calibration.fitted_spreads(squares, done, prior.spreads),
+        jnp.maximum(jnp.where(done, evidence.shared_move, 0).max(), prior.longest_move),
+    )
+    truth, estimate, found = (jnp.where(done, a, jnp.zeros_like(a)) for a in each)
+    return Trials(done, attempts.withheld, truth, estimate, found, attempts.batches, learnt)
+
+
+def _plan(key: PRNGKeyArray, data: Data) -> tuple[Array, Array, Array, Array]:
+    """Which trials there are, their batches and withheld classes, and the number of batches.
+
+    The largest batches are taken. The classes take turns, each in batches drawn at random.
+    """
+    assert data.batch is not None
+    used, count = data.weights_train > 0, data.num_known
+    batch = jnp.where(used, data.batch, data.batch[used.argmax()])
+    ordered = jnp.sort(jnp.where(used, batch, jnp.iinfo(batch.dtype).max))
+    first = jnp.append(True, ordered[1:] != ordered[:-1]) & (jnp.arange(len(used)) < used.sum())
+    sizes = (jnp.searchsorted(ordered, ordered, "right") - jnp.arange(len(used))) * first
+    largest = jnp.resize(jnp.argsort(-sizes), (_TRIALS,))
+    real = first[largest] & (jnp.arange(_TRIALS) < len(used))
+    members = jax.nn.one_hot(data.y_train, count, dtype=jnp.float32) * used[:, None]
+    inside = (ordered[largest][:, None] == batch[None]) & real[:, None]
+    rows = dot(inside.astype(jnp.float32), members)
+
+    outside, size = members.sum(0)[None] - rows, rows.sum(1, keepdims=True)
+    withheld = jnp.pad(rows * (outside > 0), ((0, 0), (0, 1)))
+    novel = withheld + (rows * (outside == 0)).sum(1, keepdims=True)
+    left = outside.sum(1, keepdims=True) - jnp.pad(outside, ((0, 0), (0, 1)))
+    enough = (withheld >= jnp.maximum(_LEAST_SHARE * size, folds.LEAST_ROWS)).at[:, -1].set(True)
+    able = enough & (jnp.minimum(size, left) >= LEAST_BATCH) & (novel <= _MOST_SHARE * size)
+
+    draws = jnp.where(able, jax.random.uniform(key, able.shape, jnp.float32), jnp.inf)
+    turns = draws + jnp.argsort(jnp.argsort(draws, 0), 0).astype(jnp.float32)
+    turns = turns.at[:, -1].multiply(min(_WITH_NONE / count, 1))
+    places, classes = jnp.divmod(jnp.argsort(turns.ravel())[:_TRIALS].astype(jnp.int32), count + 1)
+    return able[places, classes], ordered[largest][places], classes, first.sum(dtype=jnp.int32)

@@ -1,0 +1,57 @@
+"""Nearest neighbours: dense matrices of links among a few rows, and ways to cut many into few."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from osls_jax._model.numerics import dot
+
+_BLOCK = 2048  # rows at a time, so that memory does not grow with the product of two samples
+_LEAF = 3072  # rows at the most, all of whose distances are found
+_TIE = 1e-4  # squared distances this nearly equal are tied, so that rounding breaks no tie
+
+
+def nearest(
+    squares: Float[Array, "A B"], allowed: Bool[Array, "A B"], count: int
+) -> Float[Array, "A B"]:
+    """1 where a column is among the row's `count` nearest of those allowed, or ties with one."""
+    # Only in float32 has XLA a quick `top_k` on a CPU.
+    closeness = jnp.where(allowed, -squares.astype(jnp.float32), -jnp.inf)
+    least = lax.top_k(closeness, min(count, squares.shape[1]))[0].min(1, keepdims=True)
+    return (allowed & (closeness >= least * (1 + _TIE))).astype(squares.dtype)
+
+
+def row_means(links: Float[Array, "A B"]) -> Float[Array, "A B"]:
+    """The matrix that averages over each row's links."""
+    return links / (links.sum(1, keepdims=True) + 1e-30)
+
+
+def smoothed(walk: Float[Array, "A A"], values: Float[Array, "A c"], steps: int) -> Array:
+    """Each row's expected values after so many steps of a random walk."""
+    return lax.fori_loop(0, steps, lambda _, current: dot(walk, current), values)
+
+
+def in_blocks(function: Callable[[Array], Array], rows: Float[Array, "N q"]) -> Array:
+    """A function of each row, applied to a block of them at a time."""
+    if len(rows) <= _BLOCK:
+        return function(rows)
+    blocks = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
+    found = lax.map(function, blocks)
+    return found.reshape(-1, *found.shape[2:])[: len(rows)]
+
+
+def leaves(z: Float[Array, "q N"], used: Bool[Array, "N"]) -> Int[Array, "leaves L"]:
+    """The rows in each leaf of a random projection tree, which seldom parts two close rows.
+
+    The leaves are of one size, so a few entries are N or more, and stand for no row.
+    """
+    depth = ((len(used) - 1) // _LEAF).bit_length()
+    rows = jnp.arange(len(used) + -len(used) % 2**depth, dtype=jnp.int32)[None]
+    directions = jnp.asarray(np.random.default_rng(0).normal(size=(depth, len(z))), z.dtype)
+    for heights in jnp.where(used[None], dot(directions, z), jnp.inf):
+        order = jnp.argsort(heights.at[rows].get(mode="fill", fill_value=jnp.inf), axis=1)
+        rows = jnp.take_along_axis(rows, order, 1).reshape(2 * len(rows), -1)
+    return rows
