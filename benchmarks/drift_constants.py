@@ -5,6 +5,7 @@ simulated normal classes. The last two keep the regression from counting on stab
 """
 
 import functools
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,6 +57,7 @@ def simulated(seed: int) -> Iterator[Problem]:
 
 def cases(path: Path | None, seed: int) -> list[Case]:
     compiling.compile_quickly()
+    warnings.simplefilter("ignore", osls.OpenSetWarning)
     run, limit = jax.jit(gather, static_argnums=3), np.float32(NOVEL_DISTANCE)
     rng, found = np.random.default_rng(seed), []
     for index, problem in enumerate(natural.problems(path, seed) if path else simulated(seed)):

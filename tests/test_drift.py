@@ -1,5 +1,6 @@
 """Known classes that move: the warning, the estimate, and what the front ends make of them."""
 
+import dataclasses
 import json
 import pickle
 
@@ -16,8 +17,11 @@ from scipy import stats
 import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._commands.cli import main
+from osls_jax._methods.auto import _allowing_for_drift
 from osls_jax._methods.drift.check import check_drift
 from osls_jax._methods.drift.student import Classes, products
+from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax._methods.robust.exchangeability import Exchangeability
 from osls_jax.sklearn import OpenSetClassifier
 
 KEY = jax.random.key(0)
@@ -67,10 +71,80 @@ def test_a_class_nearer_than_the_novel_distance_counts_as_known():
         osls.drifted_proportions(KEY, data, novel_distance=0)
 
 
-def test_it_cannot_tell_when_classes_move_further_than_they_lie_apart():
+def test_it_follows_a_move_far_longer_than_the_classes_lie_apart():
+    for sample in (drifted(seed) for seed in range(3)):
+        found = osls.drifted_proportions(KEY, sample._replace(u=sample.u + 15).data())
+        assert_allclose(found.pi, composition(sample), atol=0.03)
+        assert_allclose(found.displacement, np.linalg.norm(15 + MOVES[:3], axis=1), rtol=0.15)
+        assert np.mean(found.classify(sample.u + 15) == sample.hidden) > 0.95
+
+
+def test_it_cannot_tell_when_the_classes_pattern_is_lost():
     found = osls.drifted_proportions(KEY, drifted(by=12).data())
     assert found.status == osls.Status.CANNOT_TELL
     assert_array_equal([found.lower, found.upper], [[0] * 4, [1] * 4])
+
+
+@pytest.mark.parametrize("method", [osls.methods.Auto(), osls.methods.Drift()])
+def test_a_sample_that_is_all_novel_could_as_well_be_one_class_that_has_moved(method):
+    for seed in range(3):
+        found = method(KEY, drifted(seed, (0, 0, 0, 1)).data())
+        assert_allclose([found.lower[-1], found.upper[-1]], [0, 1], atol=0.05)
+
+
+def test_the_default_is_the_robust_answer_without_drift_and_the_drift_estimate_with_it():
+    for by, other in ((0, osls.methods.Robust()), (1.5, osls.methods.Drift())):
+        sample = drifted(by=by)
+        found, expected = (each(KEY, sample.data()) for each in (osls.methods.Auto(), other))
+        assert found.drifted == (by > 0)
+        for name in ("pi", "lower", "upper"):
+            assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-12)
+        assert_allclose(found.posterior(sample.u), expected.posterior(sample.u), atol=1e-12)
+        claims = found.at_least > 0, found.p_value < 0.05, osls.novel_rows(found).any()
+        assert claims == (by == 0,) * 3
+
+
+def test_as_drift_grows_the_interval_first_holds_both_answers_and_never_jumps():
+    data, level = drifted(by=1.5, pi=(0.5, 0.3, 0.2, 0)).data(), np.float64(0.95)
+    found, counted = osls.methods.Auto()(KEY, data), osls.methods.Robust()(KEY, data)
+    assert counted.lower[-1] > found.upper[-1]
+    path = []
+    for degree in np.linspace(0, 1, 101):
+        weight = np.clip((degree - 0.3) / 0.4, 0, 1)
+        each = dataclasses.replace(found, _degree=degree, _weight=weight)
+        each = _allowing_for_drift(each, level)
+        path.append([each.lower[-1], each.pi[-1], each.upper[-1]])
+    assert_allclose(path[0], [counted.lower[-1], counted.pi[-1], counted.upper[-1]])
+    assert_allclose(path[50][::2], [found.lower[-1], counted.upper[-1]])
+    assert np.all(np.diff(path, axis=1) >= 0)
+    assert np.abs(np.diff(path, axis=0)).max() < 0.04
+
+
+def test_the_default_notices_a_change_of_spread_that_moves_no_centre():
+    """As when the same cells are read more deeply."""
+    sample = drifted(by=0, pi=(0.5, 0.3, 0.2, 0))
+    centres = 3 * samples.THREE_MEANS[sample.hidden]
+    data = sample._replace(u=centres + 1.6 * (sample.u - centres)).data()
+    found = osls.methods.Auto()(KEY, data)
+    assert not check_drift(data).found
+    assert found.drifted
+    assert found.lower[-1] == 0
+
+
+def test_the_tilt_is_a_difference_of_mean_ranks_with_the_error_that_it_claims():
+    sample, rng = samples.three(), np.random.default_rng(0)
+    data, classes = sample.data(), np.append(sample.y, sample.hidden % 3)
+    of = jax.jit(lambda s: Exchangeability.of(Scores(s, s, np.eye(3)[classes].T), data))
+    scores, gaps, sizes = rng.normal(size=700) + 0.5 * (np.arange(700) >= 300), [], []
+    for k in range(3):
+        old, new = scores[:300][sample.y == k], scores[300:][classes[300:] == k]
+        ranks = [stats.percentileofscore(old, each, "mean") / 80 for each in (old, new)]
+        old, new = (each[each < 1] for each in ranks)
+        gaps.append(new.mean() - old.mean())
+        sizes.append(len(new))
+    assert_allclose(of(scores).tilt, np.average(gaps, weights=sizes))
+    null = np.array([of(rng.normal(size=700))[:2] for _ in range(400)])
+    assert_allclose(np.std(null[:, 0] / null[:, 1]), 1, atol=4 / np.sqrt(800))
 
 
 @given(seed=st.integers(0, 99), exponent=st.integers(-6, 6))
@@ -110,6 +184,13 @@ def test_the_estimator_warns_and_then_gives_the_cores_answer():
     with pytest.warns(osls.OpenSetWarning) as caught:
         OpenSetClassifier(estimate="mele").fit(x, sample.y, X_unlabeled=u)
     assert any("most in 'a'" in str(w.message) and '"drift"' in str(w.message) for w in caught)
+    with pytest.warns(osls.OpenSetWarning, match="drifted between the samples, most in 'a'"):
+        model = OpenSetClassifier().fit(x, sample.y, X_unlabeled=u)
+    assert (model.estimate_, model.at_least_, model.p_value_) == ("drift", 0, 1)
+    assert not model.novel_rows().any()
+    assert_allclose(model.proportions_, composition(sample), atol=0.02)
+    assert np.all(np.diff(model.intervals(0.8)) < np.diff(model.intervals()))
+    assert "Given two or more, by batch=" in model.summary()
 
     model = OpenSetClassifier(estimate="drift").fit(x, sample.y, X_unlabeled=u)
     model = pickle.loads(pickle.dumps(model))

@@ -61,14 +61,14 @@ def others(data):
     return [
         osls.fit(data, lasso=5),
         osls.lasso_fit(key, data),
-        osls.drifted_proportions(key, data),
+        osls.drifted_proportions(key, dataclasses.replace(data, batch=data.y_train * 0)),
         osls.calibrated_intervals(key, osls.fit(data), data),
     ]
 
 
 def everything(data):
     key, fit = jax.random.key(0), osls.fit(data)
-    robust = osls.robust_proportions(key, data)
+    robust = osls.methods.Auto()(key, data)
     return [
         core(data),
         others(data),

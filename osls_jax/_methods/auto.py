@@ -117,8 +117,9 @@ class Auto(Method[AutoResult]):
         return Drift()._trials(key, data)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: AutoResult) -> AutoResult:
-        if result._followed is None:
+        if getattr(result, "_followed", None) is None:  # version 0.2.0 stored a `RobustResult`
             return with_intervals(key, data, Mele(**vars(self)), result)
+        assert result._followed is not None
         followed = Drift(level=self.level)._with_intervals(key, data, result._followed)
         result = dataclasses.replace(result, _followed=followed)
         return _allowing_for_drift(result, check_level(self.level, data))

@@ -123,9 +123,13 @@ def _neighbours(
         same = equal & (samples[rows][:, None] == samples[rows][None])
         first = rows[jnp.where(same, priority[rows][None], np.uint32(2**31)).argmin(1)]
         side = unlabelled[rows]
-        counts = dot(equal.astype(z.dtype), (jnp.stack([~side, side], 1) & real[:, None]) * 1.0)
+        counts = dot(
+            equal.astype(z.dtype), (jnp.stack([~side, side], 1) & real[:, None]).astype(z.dtype)
+        )
         counts = jnp.where(side[:, None], counts[:, ::-1], counts).at[:, 0].add(-1)
-        return _Neighbours(rows[places], jnp.sqrt(closeness / furthest), first, counts)
+        return _Neighbours(
+            rows[places], jnp.sqrt(closeness / furthest).astype(z.dtype), first, counts
+        )
 
     cells = leaves(z, used)
     places = jnp.argsort(cells.ravel())[: len(used)]
@@ -142,10 +146,11 @@ def _closeness(
     """
     bands, equal = jnp.asarray(_BANDS, near.equal.dtype), near.equal.sum(1)
     band = jnp.where(equal > 0, 0, (near.ratios[:, :1] > bands[None]).sum(1))
-    seen = jnp.where(equal > 0, near.equal[:, 1] / jnp.maximum(equal, 1), across[:, 0])
+    seen = near.equal[:, 1] / jnp.maximum(equal, 1)
+    seen = jnp.where(equal > 0, seen, across[:, 0].astype(bands.dtype))
     beyond = near.ratios > bands[band][:, None]
     beyond &= jnp.cumsum(beyond, 1) <= _NEXT
-    expected = (beyond & across).sum(1, dtype=bands.dtype) / jnp.maximum(beyond.sum(1), 1)
+    expected = (beyond & across).sum(1, dtype=bands.dtype) / _NEXT
     cells = unlabelled.astype(jnp.int32), jnp.where(used, band, len(bands))
     seen, expected = (
         jnp.zeros((2, len(bands)), bands.dtype).at[cells].add(each, mode="drop")

@@ -30,6 +30,7 @@ _UNLIKELY, _LIKELY = 0.12, 0.78
 _UNSURE = 1.5  # in log odds, within which of its value a row's score could have been
 _LEAST_UNIT, _LEAST_KNOWN_UNIT, _UNIT_PER_MOVE = 0.05, 0.03, 0.02
 _ONE_SIDED = 1.5  # times the mean square on one side, which the other side's errors dilute
+_WORST = 4.0  # units at which a known class's error is cut, so that no mix-up sets every interval
 _LONG_MOVE = 2.75  # standard deviations, from which a class that has moved could as well be novel
 # The ranges over which the intervals widen to [0, 1]. Two are in long moves: that which the classes
 # share, and their own. Two are of the largest class's share, and one of the missing classes.
@@ -83,7 +84,7 @@ class Estimate(NamedTuple):
         novel = jnp.maximum(jnp.stack([error, -error]), 0) / self.units
         known = (_among_known(self.pi) - _among_known(truth)) / self.known_units
         seen = (self.pi + truth)[:-1] > 1e-4
-        return jnp.append(_ONE_SIDED * novel**2, (known**2).mean(where=seen))
+        return jnp.append(_ONE_SIDED * novel**2, jnp.minimum(known**2, _WORST**2).mean(where=seen))
 
     def ends(self, calibration: Calibration, z: Array) -> tuple[Array, Array, Bool[Array, ""]]:
         """The intervals at this normal quantile, and whether they say nothing at all."""

@@ -26,9 +26,9 @@ _CLASS_ROWS = 20  # that each class keeps if it has them, however rare it is
 _MIXTURE_WIDTH = 10  # coordinates, unless the classes are more; each class needs a covariance
 _USUAL = 0.3  # the quantile of a score that stands for the known rows
 _LEAST_MOVE = 0.3  # standard deviations, which sampling noise alone gives
-# The mixture's word counts in full, either way, as the rows between its classes and their moves
-# fall through these ranges.
-_CLEAN, _SHORT = (0.08, 0.04), (2.5, 1.5)
+# The mixture counts in full, for and against, as three things fall through these ranges: the rows
+# between its classes, their moves, and the graph's doubt of its known rows.
+_CLEAN, _SHORT, _AGREED = (0.08, 0.04), (2.5, 1.5), (-1.2, -1.7)
 
 
 class Evidence(NamedTuple):
@@ -87,9 +87,10 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     chosen, novel = take(fits, index), chances[-1]
 
     moves = chosen.classes.centres[:-1] - known.centres
-    shares = (chosen.pi[:-1] + 1e-9) * present
+    shares = jnp.where(present, chosen.pi[:-1] + 1e-9, 0)
     own_move = weighted.mean(lengths(roots, moves), shares)
-    trust = ramp(chosen.blur.sum(), *_CLEAN) * ramp(own_move, *_SHORT)
+    doubt = weighted.mean(graph.doubt, weights * (1 - novel) + 1e-9 * weights)
+    trust = ramp(chosen.blur.sum(), *_CLEAN) * ramp(own_move, *_SHORT) * ramp(doubt, *_AGREED)
     scores = (
         jnp.ones_like(novel),
         graph.unreached,
@@ -101,15 +102,17 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
         novel * jnp.log(own_move + _LEAST_MOVE),
         (2 * novel - 1) * trust,
     )
-    among_known = (chances[:-1] + 1e-6 * present[:, None]) / (chances[:-1].sum(0) + 1e-6)[None]
+    among_known = (
+        jnp.where(present[:, None], chances[:-1] + 1e-6, 0) / (chances[:-1].sum(0) + 1e-6)[None]
+    )
     both = among_known + (1 - trust) * graph.votes
     evidence = Evidence(
         jnp.where(used[None], jnp.stack(scores), 0),
         both / both.sum(0, keepdims=True),
-        nearer[-1] * (best != index),
+        jnp.where(best == index, 0, nearer[-1]),
         weights,
         rows,
-        weighted.mean(lengths(roots, move + 0 * moves), shares),
+        weighted.mean(lengths(roots, move[None]), shares),
         own_move,
         lengths(roots, moves + move[None]),
         jnp.where(index > 0, distances[index], 0),
@@ -127,7 +130,7 @@ def _subsample(key: PRNGKeyArray, data: Data, most: int) -> tuple[Data, Int[Arra
     )
     if len(train) > _LABELLED_ROWS:
         classes, used = data.y_train[train], data.weights_train[train] > 0
-        members = jax.nn.one_hot(classes, data.num_known, dtype=jnp.int32) * used[:, None]
+        members = jax.nn.one_hot(jnp.where(used, classes, -1), data.num_known, dtype=jnp.int32)
         ranks, sizes = (members * jnp.cumsum(members, 0)).sum(1), members.sum(0)[classes]
         turns = jnp.maximum(ranks - _CLASS_ROWS, 0).astype(jnp.float32) / sizes.astype(jnp.float32)
         train = train[jnp.sort(jnp.argsort(jnp.where(used, turns, 2))[:_LABELLED_ROWS])]

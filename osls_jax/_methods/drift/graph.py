@@ -56,7 +56,7 @@ def graph_scores(
         return jnp.log((row_means(chosen) * jnp.sqrt(squares)).sum(1) + _LEAST_DISTANCE)
 
     # The sample's shares are unknown, so they are taken half way from the labelled ones to equal.
-    ballots = members.T / jnp.sqrt(members.sum(1, dtype=x.dtype) + 1e-9)[None]
+    ballots = members.T.astype(x.dtype) / jnp.sqrt(members.sum(1, dtype=x.dtype) + 1e-9)[None]
     votes = smoothed(walk, row_means(dot(to_labelled, ballots)), _VOTE_STEPS)
     each = (
         row_means(nearest(across.T, allowed.T, _POINTED_TO)).sum(0),

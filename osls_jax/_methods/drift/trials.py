@@ -106,15 +106,17 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
     novel = (attempts.classes == count).astype(scores.dtype)
 
     def weights_from(taken: Array) -> Array:
-        rows = (shares * taken[:, None]).ravel()
+        rows = jnp.where(taken[:, None], shares, 0).ravel()
         return calibration.fitted_weights(scores, novel.ravel(), rows, prior.weights)
 
     def measure(evidence: Evidence, classes: Array, weights: Array) -> tuple[Array, ...]:
         estimate, chances = calibration.estimate(evidence, weights)
         members = jax.nn.one_hot(classes, count + 1, dtype=weights.dtype, axis=0)
         truth, called = weighted.mean(members, evidence.weights), chances.argmax(0) == count
-        hits, total = dot(members[-1] * called, evidence.weights), evidence.weights.sum()
-        found = 2 * hits > jnp.maximum(truth[-1] * total, (called * evidence.weights).sum())
+        named = jnp.where(called, evidence.weights, 0)
+        found = 2 * dot(members[-1], named) > jnp.maximum(
+            dot(members[-1], evidence.weights), named.sum()
+        )
         return estimate.squared_errors(truth), truth[-1], estimate.pi[-1], found
 
     others = attempts.batch[:, None] != attempts.batch[None]
@@ -139,16 +141,17 @@ def _plan(key: PRNGKeyArray, data: Data) -> tuple[Array, Array, Array, Array]:
     batch = jnp.where(used, data.batch, data.batch[used.argmax()])
     ordered = jnp.sort(jnp.where(used, batch, jnp.iinfo(batch.dtype).max))
     first = jnp.append(True, ordered[1:] != ordered[:-1]) & (jnp.arange(len(used)) < used.sum())
-    sizes = (jnp.searchsorted(ordered, ordered, "right") - jnp.arange(len(used))) * first
+    ends = jnp.searchsorted(ordered, ordered, "right").astype(jnp.int32)
+    sizes = jnp.where(first, ends - jnp.arange(len(used), dtype=jnp.int32), 0)
     largest = jnp.resize(jnp.argsort(-sizes), (_TRIALS,))
     real = first[largest] & (jnp.arange(_TRIALS) < len(used))
-    members = jax.nn.one_hot(data.y_train, count, dtype=jnp.float32) * used[:, None]
+    members = jax.nn.one_hot(jnp.where(used, data.y_train, -1), count, dtype=jnp.float32)
     inside = (ordered[largest][:, None] == batch[None]) & real[:, None]
     rows = dot(inside.astype(jnp.float32), members)
 
     outside, size = members.sum(0)[None] - rows, rows.sum(1, keepdims=True)
-    withheld = jnp.pad(rows * (outside > 0), ((0, 0), (0, 1)))
-    novel = withheld + (rows * (outside == 0)).sum(1, keepdims=True)
+    withheld = jnp.pad(jnp.where(outside > 0, rows, 0), ((0, 0), (0, 1)))
+    novel = withheld + rows.sum(1, keepdims=True, where=outside == 0)
     left = outside.sum(1, keepdims=True) - jnp.pad(outside, ((0, 0), (0, 1)))
     enough = (withheld >= jnp.maximum(_LEAST_SHARE * size, folds.LEAST_ROWS)).at[:, -1].set(True)
     able = enough & (jnp.minimum(size, left) >= LEAST_BATCH) & (novel <= _MOST_SHARE * size)

@@ -44,7 +44,7 @@ class Exchangeability(NamedTuple):
         ranks = sum(below[nearest, side] for side in sides) / (
             2 * _LOW * below[nearest, -1] + 1e-30
         )
-        low = samples * ((ranks < 1) & (below[nearest, -1] > 0))[None]
+        low = jnp.where(((ranks < 1) & (below[nearest, -1] > 0))[None], samples, 0)
         (n, m), (old, new) = dot(low, classes.T), dot(low * ranks[None], classes.T)
         total = jnp.maximum(m.sum(), 1)
         variance = (1 / total + ((m / total) ** 2 / jnp.maximum(n, 1)).sum()) / 12  # of uniforms
