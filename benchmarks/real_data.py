@@ -120,7 +120,7 @@ def show(means: pd.DataFrame, columns: list[str]) -> None:
 
 
 def report(records: pd.DataFrame) -> None:
-    """Means by table, by group of tables, and by novel share. Only the last has the large shares."""
+    """Means by table, by group, and by novel share. Only the last has the large shares."""
     answers = ["novel error", "s.e.", "error of all", "accuracy", "fresh", "coverage", "of all"]
     answers += ["length", "MELE used", "drift found", "flagged"]
     guarantees = ["bound holds", "false alarms", "FDR", "at_least", "found"]

@@ -238,7 +238,7 @@ def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:
 
 def main() -> None:
     parser = common.parser(__doc__, phone=False)
-    parts = ["waits", "caches", "crowded", "growth", "groups", *PARTS]
+    parts = ["waits", "caches", "crowded", "growth", "drifted", "groups", *PARTS]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--against", type=Path, help="another checkout, to wait for as well")
     parser.add_argument("--child", action="store_true", help="run one part in this process")
@@ -259,7 +259,7 @@ def main() -> None:
         if part not in PARTS:
             own = {"waits": functools.partial(waits.compare, arguments.against)}
             own["crowded"] = functools.partial(waits.crowded, arguments.against)
-            own |= {"groups": waits.groups, "caches": waits.caches}
+            own |= {"groups": waits.groups, "caches": waits.caches, "drifted": waits.drifted}
             for work, result in own.get(part, waits.growth)(arguments.quick):
                 print(work, result, sep=": ", file=sys.stderr)
                 rows.append((work, 2, result))

@@ -49,6 +49,16 @@ for _ in range(2):
 (first, next_), peak = np.diff(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 print(f"{{first:.1f}} s, then {{next_:.2f}} s, {{peak:.2f}} GB, {{model.proportions_[-1]:.3f}}")
 """
+DRIFTED = """
+import resource, time
+from osls_jax.sklearn import OpenSetClassifier
+(x, y, u), batch = draw(5, 50, {rows}, {rows}, 1), np.arange({rows}) // 5 % 5
+moves, began = np.random.default_rng(1).normal(size=(6, 50)), time.perf_counter()
+model = OpenSetClassifier(estimate="{estimate}")
+model.fit(x + moves[batch], y, X_unlabeled=u + moves[5], batch=batch)
+wait, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+print(f"{{wait:.0f}} s, {{peak:.2f}} GB, {{model.proportions_[-1]:.3f}}")
+"""
 CROWDED = """
 import time
 from osls_jax.sklearn import OpenSetClassifier
@@ -119,6 +129,17 @@ def growth(quick: bool) -> Iterator[tuple[str, str]]:
             code = SAMPLES + GROWTH.format(estimate=estimate, shape=shape)
             printed = _run(ROOT, ["-c", code], "", None)[1]
             yield f"{estimate}, N = {rows:,}, q = {width}, K = {known} (0.2)", printed.strip()
+
+
+def drifted(quick: bool) -> Iterator[tuple[str, str]]:
+    """The estimator's time and memory on large samples that have drifted, told of five batches."""
+    rows = 2000 if quick else 100_000
+    for estimate in ("drift", "auto"):
+        code = SAMPLES + DRIFTED.format(estimate=estimate, rows=rows)
+        yield (
+            f"{estimate}, {rows:,} + {rows:,} rows (0.2)",
+            _run(ROOT, ["-c", code], "", None)[1].strip(),
+        )
 
 
 def groups(quick: bool) -> Iterator[tuple[str, str]]:

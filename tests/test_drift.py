@@ -134,7 +134,7 @@ def test_the_default_notices_a_change_of_spread_that_moves_no_centre():
 def test_the_tilt_is_a_difference_of_mean_ranks_with_the_error_that_it_claims():
     sample, rng = samples.three(), np.random.default_rng(0)
     data, classes = sample.data(), np.append(sample.y, sample.hidden % 3)
-    of = jax.jit(lambda s: Exchangeability.of(Scores(s, s, np.eye(3)[classes].T), data))
+    of = jax.jit(lambda s: Exchangeability.of(Scores(s, s, jax.nn.one_hot(classes, 3).T), data))
     scores, gaps, sizes = rng.normal(size=700) + 0.5 * (np.arange(700) >= 300), [], []
     for k in range(3):
         old, new = scores[:300][sample.y == k], scores[300:][classes[300:] == k]

@@ -19,8 +19,9 @@ from osls_jax._model.numerics import dot, ramp
 from osls_jax._support.storing import pytree
 
 # Fitted to nine public data sets by `benchmarks/drift_constants.py`.
-_WEIGHTS = (-1.29, 0.54, 0.9, 0.59, 0.72, 1.03, -1.59, 1.36)
-_SPREADS = (0.5, 0.55, 1.1)
+_WEIGHTS = (-1.42, 0.41, 0.89, 0.8, 0.78, 1.17, -1.9, 1.62)
+_SPREADS = (0.31, 0.49, 1.06)
+_UNTRIED = 0.015  # more error where no trial shows that the user's field is like those
 
 _PRIOR_TRIALS = 4  # that those spreads count for, beside the user's own
 _RIDGE = 0.1  # that holds the weights near those, where a trial's rows weigh 1 in all
@@ -48,15 +49,19 @@ class Calibration(NamedTuple):
         spreads: of the errors, in their units: of a novel share that is too high, of one that is
             too low, and of the known classes' shares among themselves.
         longest_move: that the classes have been seen to share.
+        allowance: a further error in every share, if there has been no trial.
     """
 
     weights: Float[Array, "S"]
     spreads: Float[Array, "3"]
     longest_move: Float[Array, ""]
+    allowance: Float[Array, ""]
 
     @classmethod
     def default(cls, dtype: np.dtype) -> "Calibration":
-        return cls(*(np.asarray(each, dtype) for each in (_WEIGHTS, _SPREADS, _LONG_MOVE)))  # type: ignore[arg-type]
+        return cls(
+            *(np.asarray(each, dtype) for each in (_WEIGHTS, _SPREADS, _LONG_MOVE, _UNTRIED))
+        )  # type: ignore[arg-type]
 
 
 @pytree
@@ -91,7 +96,8 @@ class Estimate(NamedTuple):
         spreads, novel, shares = calibration.spreads, self.pi[-1], _among_known(self.pi)
 
         def margin(share: Array, error: Array) -> Array:
-            return z * jnp.sqrt(error**2 + (share * (1 - share) + 1 / self.size) / self.size)
+            sampling = (share * (1 - share) + 1 / self.size) / self.size
+            return z * (jnp.sqrt(error**2 + sampling) + calibration.allowance)
 
         down, up = margin(novel, spreads[:2] * self.units)
         least, most = jnp.maximum(novel - down, 0), jnp.minimum(novel + up + self.hidden, 1)
@@ -116,7 +122,8 @@ def estimate(evidence: Evidence, weights: Float[Array, "S"]) -> tuple[Estimate, 
     """The shares of the evidence's rows, and each row's K + 1 probabilities."""
     offsets = jnp.asarray([0, -_UNSURE, _UNSURE], weights.dtype)
     odds = dot(weights, evidence.scores)[None] + offsets[:, None]
-    novel = ramp(jax.nn.sigmoid(odds), _UNLIKELY, _LIKELY) * (1 - evidence.too_near)[None]
+    too_near = ramp(evidence.too_near, 0, 0.5)
+    novel = ramp(jax.nn.sigmoid(odds), _UNLIKELY, _LIKELY) * (1 - too_near)[None]
     chances = jnp.vstack([evidence.known * (1 - novel[:1]), novel[0]])
     pi, shares = (weighted.mean(each, evidence.weights) for each in (chances, novel))
     moved, known = _UNIT_PER_MOVE * evidence.own_move, _among_known(pi)

@@ -126,6 +126,7 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
         weights[-1],
         calibration.fitted_spreads(squares, done, prior.spreads),
         jnp.maximum(jnp.where(done, evidence.shared_move, 0).max(), prior.longest_move),
+        jnp.where(done.any(), 0, prior.allowance),
     )
     truth, estimate, found = (jnp.where(done, a, jnp.zeros_like(a)) for a in each)
     return Trials(done, attempts.withheld, truth, estimate, found, attempts.batches, learnt)
