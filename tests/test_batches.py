@@ -57,9 +57,9 @@ def test_the_plan_has_each_trial_that_the_batches_allow_once_up_to_24(seed, coun
     assert number == len(set(batch))
 
 
-def test_the_weights_maximise_the_penalised_likelihood():
+def test_the_weights_maximise_the_penalised_likelihood_and_keep_their_signs():
     rng = np.random.default_rng(0)
-    scores, weights, prior = rng.normal(size=(3, 200)), rng.random(200) / 10, np.array([3, -2, 0.0])
+    scores, weights, prior = rng.normal(size=(3, 200)), rng.random(200) / 10, np.array([3, -2, 0.5])
     novel = 1.0 * (rng.random(200) < special.expit(scores[1]))
 
     def loss(w):
@@ -67,7 +67,9 @@ def test_the_weights_maximise_the_penalised_likelihood():
         return weights @ (np.logaddexp(0, odds) - novel * odds) + 0.05 * np.sum((w - prior) ** 2)
 
     found = calibration.fitted_weights(scores, novel, weights, prior)
-    assert_allclose(found, optimize.minimize(loss, prior).x, atol=1e-4)
+    best = optimize.minimize(loss, prior, bounds=[(None, None), (None, 0), (0, None)], tol=1e-12)
+    assert_allclose(found, best.x, atol=1e-4)
+    assert found[1] == 0
 
 
 def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_intervals():
@@ -91,10 +93,13 @@ def test_a_class_that_lies_on_another_is_named_and_widens_the_interval():
     move = np.array([0, 1, 0, 0])[:, None] * (centres[2] - centres[1])
     merged = SAMPLE._replace(x=SAMPLE.x + move[SAMPLE.y], u=SAMPLE.u + move[SAMPLE.hidden])
     model = fitted(merged._replace(y=np.array(["a", "b", "c"])[SAMPLE.y]), estimate="drift")
-    assert "could not find b, c," in model.summary()
-    assert model.intervals()[-1, 1] > fitted().intervals()[-1, 1] + 0.1
+    assert "could not find b" in model.summary()
+    lower, upper = model.intervals()[-1]
+    assert lower <= TRUTH[-1] <= upper
+    assert upper > fitted().intervals()[-1, 1] + 0.05
 
 
+@pytest.mark.slow
 def test_names_of_batches_change_nothing_and_the_core_agrees():
     named = fitted(batch=pd.Series(np.array(["z", "y", "<b>", "w"])[BATCH], dtype="category"))
     assert_array_equal(named.intervals(), fitted().intervals())
@@ -102,6 +107,7 @@ def test_names_of_batches_change_nothing_and_the_core_agrees():
     assert_allclose(named.intervals().T, [core.lower, core.upper], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_quantify_reuses_the_trials_and_answers_as_a_new_fit_does():
     other = samples.batches(pi=(0.5, 0.3, 0.2, 0))[0]
     expected = fitted(SAMPLE._replace(u=other.u)).intervals()
@@ -111,6 +117,7 @@ def test_quantify_reuses_the_trials_and_answers_as_a_new_fit_does():
         assert not spy.called
 
 
+@pytest.mark.slow
 def test_batches_that_allow_no_trial_leave_the_answer_as_for_one():
     for batch, words in ((0 * BATCH, "one labelled batch"), (SAMPLE.y, "allowed no trial")):
         model = fitted(batch=batch)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from scipy import stats
 import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._commands.cli import main
-from osls_jax._methods.auto import _allowing_for_drift
+from osls_jax._methods import auto
 from osls_jax._methods.drift.check import check_drift
 from osls_jax._methods.drift.student import Classes, products
 from osls_jax._methods.robust.cross_fitting import Scores
@@ -112,12 +113,26 @@ def test_as_drift_grows_the_interval_first_holds_both_answers_and_never_jumps():
     for degree in np.linspace(0, 1, 101):
         weight = np.clip((degree - 0.3) / 0.4, 0, 1)
         each = dataclasses.replace(found, _degree=degree, _weight=weight)
-        each = _allowing_for_drift(each, level)
+        each = auto._allowing_for_drift(each, level)
         path.append([each.lower[-1], each.pi[-1], each.upper[-1]])
     assert_allclose(path[0], [counted.lower[-1], counted.pi[-1], counted.upper[-1]])
     assert_allclose(path[50][::2], [found.lower[-1], counted.upper[-1]])
     assert np.all(np.diff(path, axis=1) >= 0)
     assert np.abs(np.diff(path, axis=0)).max() < 0.04
+
+
+@pytest.mark.parametrize("by", [0, 1.5])
+def test_a_large_sample_is_not_counted_if_a_part_shows_drift_and_the_answer_is_the_same(
+    by, monkeypatch
+):
+    data = drifted(by=by).data()
+    expected, counts = osls.methods.Auto()(KEY, data), mock.Mock(wraps=auto.count_or_mele)
+    monkeypatch.setattr(auto, "_LARGE", 0)
+    monkeypatch.setattr(auto, "count_or_mele", counts)
+    found = osls.methods.Auto()(KEY, data)
+    assert counts.call_count == (1 if by else 2)
+    assert_allclose([found.pi, found.upper], [expected.pi, expected.upper], atol=1e-12)
+    assert_array_equal(osls.novel_rows(found), osls.novel_rows(expected))
 
 
 def test_the_default_notices_a_change_of_spread_that_moves_no_centre():

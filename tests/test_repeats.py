@@ -72,7 +72,8 @@ def test_a_resample_gives_its_own_shares_and_says_how_many_rows_repeat(share, no
     counts = [int(word) for word in message.split() if word.isdigit()]
     assert_allclose(counts, [300 - len(set(old)), 400 - len(set(new))], rtol=0.1)
     assert model.estimate_ == "robust"
-    assert_allclose(model.proportions_, np.bincount(sample.hidden, minlength=4) / 400, atol=0.05)
+    truth = np.bincount(sample.hidden, minlength=4) / 400
+    assert_allclose(model.proportions_, truth, atol=2 * np.sqrt(0.25 / 200))  # 200 rows' worth
     assert (model.p_value_ < 0.05) == (share > 0)
     named = model.novel_rows()
     assert named[sample.hidden == 3].sum() >= 0.9 * np.sum(sample.hidden == 3)

@@ -9,13 +9,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from osls_jax._inference.intervals import check_level
 from osls_jax._methods.drift.check import DriftCheck, check_drift
-from osls_jax._methods.drift.method import Drift, DriftResult
+from osls_jax._methods.drift.evidence import subsample
+from osls_jax._methods.drift.method import LANDMARKS, Drift, DriftResult
 from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.method import Method
-from osls_jax._methods.repeats import find_repeats
+from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result, extended
 from osls_jax._methods.robust.count import Count
+from osls_jax._methods.robust.mele_checks import Candidate, Check
 from osls_jax._methods.robust.method import RobustResult, count_or_mele, with_intervals
 from osls_jax._model import checks
 from osls_jax._model.data import Data
@@ -30,6 +32,7 @@ _TILT = (0.0, 0.03)  # of the low scores' ranks, beyond the margin
 _MARGIN, _MARGIN_IF_MOVED = 2.5, 1.0  # in standard errors; less if the classes' centres have moved
 _MOSTLY_NOVEL, _MISSING = (0.7, 0.8), (0.1, 0.3)  # the count, with classes that it finds nowhere
 _ALL_NOVEL = (0.9, 0.96)  # the count alone
+_LARGE = 20_000  # rows, from which counting them all takes far longer than the drift estimate
 _HAND_OVER = (0.3, 0.7)  # the degrees over which the estimate passes from the count to `Drift`
 
 
@@ -100,7 +103,9 @@ class Auto(Method[AutoResult]):
     ) -> AutoResult:
         bare = dataclasses.replace(data, batch=None)  # so that batches change no other program
         repeats, check = find_repeats(bare), check_drift(bare)
-        robust = count_or_mele(key, bare, repeats, Mele(**vars(self)), scores, fall_back=True)
+        mele = Mele(**vars(self))
+        robust = _if_plainly_drifted(key, bare, repeats, mele, check) if scores is None else None
+        robust = robust or count_or_mele(key, bare, repeats, mele, scores, fall_back=True)
         if robust._count is None:
             return extended(robust, AutoResult, drifted=checks.cast(False, bool), _drift=check)
         data, drift = repeats.merged(data), Drift(level=self.level)
@@ -141,6 +146,21 @@ def degree_of_drift(
     absent = ramp(pi[-1], *_MOSTLY_NOVEL) * ramp(missing, *_MISSING)
     degree = jnp.nan_to_num(jnp.stack([tilted, absent, ramp(pi[-1], *_ALL_NOVEL)]).max())
     return degree > 0, degree, ramp(degree, *_HAND_OVER)
+
+
+def _if_plainly_drifted(
+    key: PRNGKeyArray, data: Data, repeats: Repeats, mele: Mele, check: DriftCheck
+) -> RobustResult | None:
+    """The count of a part of a large data set, if that shows that no count will be used."""
+    if checks.is_traced((key, data, mele)) or len(data.x_train) + len(data.x_test) <= _LARGE:
+        return None
+    part = subsample(key, repeats.merged(data), most=LANDMARKS)[0]
+    found = count_or_mele(key, part, find_repeats(part), mele, None, fall_back=True)
+    if found._count is None:
+        return None
+    if degree_of_drift(found._count, found.pi, found.used_model, check.found)[1] < 1:
+        return None
+    return dataclasses.replace(found, _repeats=repeats, _mele=Candidate(int(Check.DISAGREES)))
 
 
 def _allowing_for_drift(result: AutoResult, level: ArrayLike) -> AutoResult:

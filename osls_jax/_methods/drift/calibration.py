@@ -25,7 +25,7 @@ _UNTRIED = 0.015  # more error where no trial shows that the user's field is lik
 
 _PRIOR_TRIALS = 4  # that those spreads count for, beside the user's own
 _RIDGE = 0.1  # that holds the weights near those, where a trial's rows weigh 1 in all
-_NEWTON_STEPS, _LONGEST_STEP = 10, 2.0
+_NEWTON_STEPS, _LONGEST_STEP = 15, 1.0
 # Rows err together, so a class's probabilities between these are stretched to run from 0 to 1.
 _UNLIKELY, _LIKELY = 0.12, 0.78
 _UNSURE = 1.5  # in log odds, within which of its value a row's score could have been
@@ -143,14 +143,22 @@ def estimate(evidence: Evidence, weights: Float[Array, "S"]) -> tuple[Estimate, 
 def fitted_weights(
     scores: Float[Array, "S N"], novel: Array, weights: Float[Array, "N"], prior: Array
 ) -> Float[Array, "S"]:
-    """The logistic regression of which rows are novel, shrunk towards `prior`."""
+    """The logistic regression of which rows are novel, shrunk towards `prior`.
+
+    A score may lose its weight, but not change its sign. Trials would otherwise learn the accidents
+    of their design: that of two classes which overlap, the one that is withheld is in no doubt.
+    """
+    signs, identity = jnp.sign(prior).at[0].set(0), jnp.eye(len(prior), dtype=prior.dtype)
 
     def improve(_: Array, current: Array) -> Array:
         chances = jax.nn.sigmoid(dot(current, scores))
         gradient = dot(scores, weights * (chances - novel)) + _RIDGE * (current - prior)
         hessian = dot(scores * (weights * chances * (1 - chances))[None], scores.T)
-        step = jnp.linalg.solve(hessian + _RIDGE * jnp.eye(len(prior), dtype=prior.dtype), gradient)
-        return current - step / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
+        free = (current != 0) | (signs * gradient <= 0)
+        hessian = jnp.where(free[:, None] & free[None], hessian, 0) + _RIDGE * identity
+        step = jnp.linalg.solve(hessian, jnp.where(free, gradient, 0))
+        moved = current - step / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
+        return jnp.where(signs * moved < 0, 0, moved)
 
     return lax.fori_loop(0, _NEWTON_STEPS, improve, prior)
 

@@ -20,6 +20,7 @@ from osls_jax._methods.drift.student import lengths, products
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, sample_weights
 from osls_jax._model.numerics import dot, ramp, take
+from osls_jax._runtime.compiling import compiled
 
 _LABELLED_ROWS = 1536  # at the most, since every pair of rows is measured
 _CLASS_ROWS = 20  # that each class keeps if it has them, however rare it is
@@ -63,7 +64,7 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
         limit: the distance from which an extra class of the mixture is novel.
     """
     row_key, start_key = jax.random.split(key)
-    data, rows = _subsample(row_key, data, most)
+    data, rows = subsample(row_key, data, most=most)
     projection, n, weights = Projection.of(data), len(data.x_train), data.weights_test
     x, u = jnp.split(projection(pooled_features(data)), [n], 1)
     members, used = sample_weights(data)[0][:-1, :n], weights > 0
@@ -120,7 +121,8 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     return evidence, projection
 
 
-def _subsample(key: PRNGKeyArray, data: Data, most: int) -> tuple[Data, Int[Array, "m"]]:
+@compiled
+def subsample(key: PRNGKeyArray, data: Data, *, most: int) -> tuple[Data, Int[Array, "m"]]:
     """Random rows of each sample, in random order with padding last, and the unlabelled ones'."""
     train, test = (
         folds.shuffled_order(each, weights <= 0, weights > 0).astype(jnp.int32)
