@@ -184,12 +184,12 @@ def _blend(
     def end(start: Array, finish: Array, outer: Any) -> Array:
         return _between(_between(start, outer(start, finish), reach), finish, leave)
 
-    failed = status != Status.CANNOT_TELL
+    unsaid = (status == Status.CANNOT_TELL) & (reach < 1)  # the intervals are not yet [0, 1]
     blended = (
         _between(counted.pi, pi, weight),
         end(counted.lower, lower, jnp.minimum),
         end(counted.upper, upper, jnp.maximum),
-        jnp.where(failed | (reach == 1), status, Status.CONVERGED).astype(status.dtype),
+        jnp.where(unsaid, Status.CONVERGED, status).astype(status.dtype),
         jnp.asarray(False),
         0 * degree,
         0 * degree + 1,

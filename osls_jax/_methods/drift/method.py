@@ -68,7 +68,7 @@ class Drift(Method[DriftResult]):
 
     novel_distance: ArrayLike = NOVEL_DISTANCE
 
-    _description = "the drift estimate, in which the known classes may move"
+    _description = "the drift estimate, which follows each class"
     _least_rows = folds.LEAST_ROWS
 
     def _estimate(self, key: PRNGKeyArray, data: Data, trials: Trials | None = None) -> DriftResult:
