@@ -88,7 +88,7 @@ PARTS: dict[str, tuple[Any, str, Change]] = {
     "lower end: 0 unless the test rejects": (
         Thresholds,
         "shares",
-        lambda own: lambda t, z, _: own(t, z, True),
+        lambda own: lambda t, z, _, fixed: own(t, z, True, fixed),
     ),
     "the linear classifier": (classifier, "temperatures", alone(1)),
     "the kernel classifier": (classifier, "temperatures", alone(0)),

@@ -79,7 +79,7 @@ def problems(path: Path, seed: int) -> Iterator[Problem]:
             )
 
 
-def for_each(work: Callable[[Any], Any], jobs: dict[str, Any]) -> dict[str, Any]:
+def for_each(work: Callable[[Any], Any], jobs: dict[Any, Any]) -> dict[Any, Any]:
     """Each job in a process of its own, so that compiled programs do not pile up."""
     spawn = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(None, spawn, max_tasks_per_child=1) as pool:

@@ -83,7 +83,15 @@ def test_the_command_gives_the_cores_answer_with_the_mele_under_its_own_key(tmp_
     assert_allclose([*answer["mele"]["shares"], answer["log_el"]], [*fit.pi, fit.log_el])
 
     rows = pd.read_csv(tmp_path / "out.csv")
-    assert list(rows) == ["row", "predicted", "p(0)", "p(1)", "p(novel)", "novel_at_fdr"]
+    assert list(rows) == [
+        "row",
+        "predicted",
+        "p(0)",
+        "p(1)",
+        "p(novel)",
+        "novel_at_fdr",
+        "novel_cluster",
+    ]
     assert_allclose(rows.iloc[:, 2:5], expected.posterior(sample.u), atol=1e-12)
     assert_array_equal(rows["novel_at_fdr"], osls.novel_rows(expected, 0.2))
     assert "intervals (robust)" in (tmp_path / "out.svg").read_text()

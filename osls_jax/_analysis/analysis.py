@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from osls_jax._analysis.clusters import MOST_CLUSTERS, novel_clusters
 from osls_jax._analysis.settings import DESCRIPTIONS, uses_batches
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.goodness import goodness_of_fit
@@ -26,7 +27,7 @@ from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._model.status import Status
 from osls_jax._report import fields, warnings
-from osls_jax._report.contrast import novel_contrast
+from osls_jax._report.contrast import Contrast, novel_contrast
 from osls_jax._report.report import NO_GUARANTEES, Report, check_resamples
 from osls_jax._runtime import compiling, deferred, padding
 from osls_jax._runtime.compiling import compiled
@@ -165,6 +166,15 @@ class Analysis:
         """Which unlabelled rows are novel, at this false discovery rate."""
         return np.array(novel_rows(self.robust(), fdr))[: len(self.data.x_test)]
 
+    def novel_clusters(self, predicted: np.ndarray) -> np.ndarray:
+        """Each unlabelled row's cluster, given its class; −1 unless that is the novel one."""
+        repeats = fields.repeats_of(self.result)
+        weights = np.asarray(repeats.test if repeats else self.data.weights_test)[: len(predicted)]
+        novel = (predicted == self.data.num_known) & (np.asarray(self.data.weights_test) > 0)
+        own: dict[str, Any] = {"x_test": self.data.x_test, "weights_test": self.data.weights_test}
+        with stage("clustering the novel rows"):
+            return novel_clusters(dataclasses.replace(self._padded(), **own), novel, weights > 0)
+
     @property
     def taught(self) -> np.ndarray:
         """The class that the robust count's classifier was taught for each unlabelled row."""
@@ -198,6 +208,7 @@ class Analysis:
         robust: bool = False,
         fdr: float | None = None,
         classify: bool = True,
+        predicted: np.ndarray | None = None,
         with_mele: bool = False,
     ) -> Report:
         """The intervals, and the tests unless `resamples` is 0.
@@ -206,6 +217,7 @@ class Analysis:
             robust: set the robust estimate beside the answer.
             fdr: the false discovery rate at which to name novel rows, if any.
             classify: whether the unlabelled rows' classes are needed.
+            predicted: those classes, if they are not the result's own most probable ones.
             with_mele: fit and test the MELE too, where that is quick.
         """
         check_resamples(resamples)
@@ -223,11 +235,12 @@ class Analysis:
         if with_mele and (quick or fields.mele_of(result)):
             own = fields.mele_of(result) or self.mele_result()
             mele = _concrete(self._at(self.mele, own, level) if own.lower is None else own)
-        chances, contrast = None, None
+        chances, clusters, contrast = None, None, None
         if classify and can_classify(result):
-            chances, data = self.posterior(self.data.x_test), self._padded()
-            predicted = padding.lengthened(chances.argmax(1), len(data.x_test))
-            contrast = _concrete(novel_contrast(data, predicted))
+            chances = self.posterior(self.data.x_test)
+            predicted = chances.argmax(1) if predicted is None else predicted
+            clusters = self.novel_clusters(predicted)
+            contrast = self._contrast(predicted, clusters)
         return Report(
             labels=labels,
             features=features,
@@ -241,6 +254,7 @@ class Analysis:
             result=result,
             result_warnings=self.warnings(labels, features),
             chances=chances,
+            clusters=clusters,
             contrast=contrast,
             guarantees=None if isinstance(result, DriftResult) else beside,
             robust=beside if robust else None,
@@ -260,6 +274,13 @@ class Analysis:
 
     def _padded(self) -> Data:
         return padding.padded(self.data, self.room)
+
+    def _contrast(self, predicted: np.ndarray, clusters: np.ndarray) -> Contrast:
+        """Of all the rows called novel, and then of each cluster."""
+        data = self._padded()
+        groups = np.column_stack([clusters >= 0, clusters[:, None] == np.arange(MOST_CLUSTERS)])
+        rows = (padding.lengthened(each, len(data.x_test)) for each in (predicted, groups))
+        return _concrete(novel_contrast(data, *rows))
 
     def _once(self, name: str, compute: Callable[[], T]) -> T:
         if name not in self.found:

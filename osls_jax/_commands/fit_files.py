@@ -15,6 +15,7 @@ from osls_jax._support import extras, files
 from osls_jax._support.text import note, printable
 
 Estimates = Mapping[str, tuple[Any, Any, Any]]
+_CLUSTER = "novel_cluster"
 _TALLEST = 60  # inches
 
 
@@ -25,8 +26,8 @@ def predictions(report: Report) -> dict[str, np.ndarray]:
         "predicted": np.array(report.labels, object)[report.chances.argmax(1)],
         **{f"p({k})": p for k, p in zip(report.labels, report.chances.T, strict=True)},
     }
-    named = report.novel_rows
-    return columns if named is None else columns | {"novel_at_fdr": named}
+    named = {} if report.novel_rows is None else {"novel_at_fdr": report.novel_rows}
+    return columns | named | {_CLUSTER: np.asarray(report.clusters)}
 
 
 def write_predictions(
@@ -34,9 +35,10 @@ def write_predictions(
 ) -> None:
     """Each row's number, its predictions, and the input's columns that are kept to join on."""
     own = {"row": lines, **found}
-    header = [*own, *(name + " (input)" * (name in own) for name in kept)]
-    columns = (column.tolist() for column in (*own.values(), *kept.values()))
-    files.write_csv(path, header, zip(*columns, strict=True))
+    table = [*own.items(), *((name + " (input)" * (name in own), kept[name]) for name in kept)]
+    table.sort(key=lambda column: column[0] == _CLUSTER)  # last, so that no released column moves
+    columns = (values.tolist() for _, values in table)
+    files.write_csv(path, [name for name, _ in table], zip(*columns, strict=True))
 
 
 def plot_shares(path: Path, labels: Sequence[str], level: float, estimates: Estimates) -> None:
@@ -58,7 +60,8 @@ def plot_samples(path: Path, report: Report) -> None:
     """The rows themselves."""
     assert report.chances is not None
     with float64(), _drawing(path, report.labels, 4.8) as ax:
-        plots.samples(report.data, report.chances.argmax(1), labels=report.labels, ax=ax)
+        predicted, clusters = report.chances.argmax(1), report.clusters
+        plots.samples(report.data, predicted, clusters=clusters, labels=report.labels, ax=ax)
         ax.set_title(f"The two samples, as classified ({report.title})")
 
 

@@ -22,7 +22,7 @@ from osls_jax._estimator.learner import LearnedPosterior, run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
 from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.method import Method, check_setting
-from osls_jax._methods.result import Result
+from osls_jax._methods.result import Result, can_classify
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model import checks
 from osls_jax._model.data import Data
@@ -281,7 +281,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """The label with the least expected cost."""
         chances, messages = self._chances(X)
         with self._running():
-            codes = padding.by_row(lambda rows: least_cost(rows, self.cost), chances)
+            codes = self._least_cost(chances)
         checks.require(
             codes, codes >= 0, "The prediction", "that row of X overflows, so rescale it"
         )
@@ -326,6 +326,16 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         with self._running():
             return self._analysis.novel_rows(fdr)
 
+    def novel_clusters(self) -> np.ndarray:
+        """The unlabelled rows that `predict` calls novel, in as many clusters as they hold.
+
+        Each row gets its cluster's number, from 0 for the largest, or -1 if it is not called novel.
+        The rows are those of `novel_rows`. `summary` describes each cluster.
+        """
+        analysis = self._open_set()
+        with self._running():
+            return analysis.novel_clusters(self._predicted())
+
     def summary(self, *, robust: bool = False, resamples: int = 99) -> str:
         """Which estimate it is and why, its intervals, tests and warnings, as `osls fit` prints.
 
@@ -335,7 +345,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """
         analysis, names = self._open_set(), (self._labels(), self._feature_names())
         with self._running():
-            report = analysis.report(*names, self._remarks, self._level(), resamples, robust=robust)
+            predicted = self._predicted() if can_classify(analysis.result) else None
+            report = analysis.report(
+                *names, self._remarks, self._level(), resamples, robust=robust, predicted=predicted
+            )
         notes = (printable(f"Note: {note}") for note in self._remarks.every_note())
         return _Text("\n".join([report.text(), *notes]))
 
@@ -437,6 +450,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         if self._closed_set:
             raise NotFittedError(_NO_UNLABELLED)
         return self._analysis
+
+    def _predicted(self) -> np.ndarray:
+        """The unlabelled rows' classes, in the core's order."""
+        chances = (self._learned or self._analysis.posterior)(self.data_.x_test)
+        return self._order[self._least_cost(chances[:, self._order])]
+
+    def _least_cost(self, chances: np.ndarray) -> np.ndarray:
+        return padding.by_row(lambda rows: least_cost(rows, self.cost), chances)
 
     def _chances(self, X: Any) -> tuple[np.ndarray, dict[str, str]]:
         """`predict_proba`, and what to warn of."""

@@ -24,6 +24,11 @@ def nearest(
     return (allowed & (closeness >= least * (1 + _TIE))).astype(squares.dtype)
 
 
+def graph(squares: Float[Array, "A A"], used: Bool[Array, "A"], count: int) -> Float[Array, "A A"]:
+    """Each used row's links to the `count` nearest of the others."""
+    return nearest(squares, used[:, None] & used[None] & ~jnp.eye(len(used), dtype=bool), count)
+
+
 def row_means(links: Float[Array, "A B"]) -> Float[Array, "A B"]:
     """The matrix that averages over each row's links."""
     return links / (links.sum(1, keepdims=True) + 1e-30)

@@ -49,13 +49,14 @@ def make_data(
     weights_train: Any = None,
     weights_test: Any = None,
     batch: Any = None,
+    keep_wild_cells: bool = False,
 ) -> Data:
     """Check the two samples and bundle them as a pytree.
 
     Values that are traced cannot be checked here; `fit` reports their faults as a `Status`.
 
     A wild cell, such as one 99999 among small numbers, is replaced by the mean of the rest of its
-    column, with an `OpenSetWarning` unless it is traced.
+    column, with an `OpenSetWarning` unless it is traced. A cluster of far rows is never wild.
 
     Args:
         x_train: features of the labelled rows, (n, q), or (n,) for one feature.
@@ -67,6 +68,7 @@ def make_data(
         weights_test: the same for the unlabelled rows.
         batch: the patient, site or other sample that each labelled row is from, by any names or
             numbers; by integers if it is traced. `Auto` and `Drift` check themselves on these.
+        keep_wild_cells: leave every cell as it is.
 
     Raises:
         ValueError: with the cause and, where there is one, the row and column.
@@ -77,8 +79,8 @@ def make_data(
     """
     _check_same_columns(x_train, x_test)
     columns = names.columns_of(x_train) or names.columns_of(x_test)
-    weights = weights_train, weights_test
-    data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=True)
+    weights, tame = (weights_train, weights_test), not keep_wild_cells
+    data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=tame)
     return names.with_columns(data, columns)
 
 
@@ -199,7 +201,7 @@ def _tamed(
         warnings.warn(
             f"{name} holds {x[row, column]:g}{checks.position((place, column))}, far beyond the "
             f"rest of that column. Each such wild cell, {cells.sum()} in all, was replaced by the "
-            "mean of the rest; mend them, or take logarithms if they are real.",
+            "mean of the rest; mend them, or pass keep_wild_cells=True if they are real.",
             OpenSetWarning,
             stacklevel=4,
         )

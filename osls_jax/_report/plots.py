@@ -116,7 +116,12 @@ def shares_by_sample(
 
 
 def samples(
-    data: Data, predicted: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None" = None
+    data: Data,
+    predicted: Any,
+    *,
+    clusters: Any = None,
+    labels: Sequence[Any] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Both samples in the two directions that best part the classes, to judge an answer by eye.
 
@@ -126,6 +131,7 @@ def samples(
     Args:
         data: from `make_data`. Of a sample with over 5,000 rows, so many are drawn.
         predicted: each unlabelled row's class in 0..K, as from `result.classify(data.x_test)`.
+        clusters: as from `OpenSetClassifier.novel_clusters`, to give each its own colour.
         labels: the K + 1 classes' names.
         ax: where to draw.
     """
@@ -133,20 +139,29 @@ def samples(
     known, predicted = data.num_known, np.asarray(checks.numeric(predicted, "predicted"))
     if predicted.shape != data.weights_test.shape or not np.isin(predicted, range(known + 1)).all():
         raise ValueError(f"predicted must give each unlabelled row a class in 0..{known}.")
-    points, n = _plane(data, predicted.astype(int)), len(data.x_train)
+    names, predicted = _class_names(labels, known + 1), predicted.astype(int)
+    if clusters is not None:
+        clusters = np.asarray(checks.numeric(clusters, "clusters")).astype(int)
+        if clusters.shape != predicted.shape:
+            raise ValueError("clusters must give each unlabelled row a cluster, or -1.")
+        predicted = np.where(predicted == known, known + np.maximum(clusters, 0), predicted)
+    if (count := max(predicted.max() + 1 - known, 1)) > 1:
+        names[-1:] = (f"{names[-1]}, cluster {k}" for k in range(count))
+    points, n = _plane(data, predicted), len(data.x_train)
     before = _drawn(points[:, :n], data.y_train, data.weights_train, known)
-    after = _drawn(points[:, n:], predicted, data.weights_test, known + 1)
-    ax, handles = _axes(ax), []
-    for k, colour in enumerate(_colours(known)):
+    after = _drawn(points[:, n:], predicted, data.weights_test, known + count)
+    ax, handles, colours = _axes(ax), [], _colours(known + count - 1)
+    for k, colour in enumerate(colours[:known]):
         old, new = before[k], after[k]
         ax.plot(*old, "o", ms=3.5, mfc="none", mec=colour, mew=0.5, alpha=0.3, zorder=1)
         handles += ax.plot(*new, "o", ms=2.8, color=colour, mew=0, alpha=0.8)
         if old.size and new.size:
             arrow = {"arrowstyle": "-|>", "color": "black", "shrinkA": 0, "shrinkB": 0}
             ax.annotate("", new.mean(1), old.mean(1), arrowprops=arrow, zorder=4)
-    handles += ax.plot(*after[-1], "x", ms=3.5, color="black", mew=0.6, alpha=0.7)
+    for rows, colour in zip(after[known:], ["black", *colours[known:]], strict=True):
+        handles += ax.plot(*rows, "x", ms=3.5, color=colour, mew=0.7, alpha=0.8)
     ax.set(xticks=[], yticks=[], xlabel="rings: labelled; dots: unlabelled; arrows: moves")
-    _legend(ax, handles, _class_names(labels, known + 1), beside=True)
+    _legend(ax, handles, names, beside=True)
     return ax
 
 

@@ -49,6 +49,8 @@ class Report:
         settings: the method's.
         result_warnings: the warnings that the result itself raises.
         chances: the unlabelled rows' posterior.
+        clusters: their novel clusters, or −1.
+        contrast: of all the rows called novel, and then of each cluster.
         guarantees: the robust estimate, for its bound and its test.
         robust: the same, to be set beside the answer.
         novel_rows: which unlabelled rows are novel at the false discovery rate `fdr`.
@@ -68,6 +70,7 @@ class Report:
     result: Any
     result_warnings: dict[str, str]
     chances: np.ndarray | None
+    clusters: np.ndarray | None
     contrast: Contrast | None
     guarantees: RobustResult | None
     robust: RobustResult | None
@@ -94,10 +97,26 @@ class Report:
 
     def novel_features(self) -> dict[str, Any] | None:
         """The known class nearest to the rows called novel, and where they differ from it most."""
-        if self.contrast is None or not self.contrast.found:
+        if self.contrast is None or self.contrast.sizes[0] < LEAST_ROWS:
             return None
-        differences = warnings.largest(self.contrast.by_feature, self.features)
-        return {"nearest": self.labels[int(self.contrast.nearest)], "differences": differences}
+        return self._contrast(0)
+
+    def novel_clusters(self) -> list[dict[str, Any]] | None:
+        """The same for each cluster, with its rows and its part of the novel share."""
+        if self.contrast is None or self.clusters is None:
+            return None
+        sizes, rows = self.contrast.sizes, np.bincount(self.clusters[self.clusters >= 0])
+        return [
+            {"cluster": k, "rows": count, "share": self.result.pi[-1] * sizes[k + 1] / sizes[0]}
+            | self._contrast(k + 1)
+            for k, count in enumerate(rows.tolist())
+        ]
+
+    def _contrast(self, group: int) -> dict[str, Any]:
+        assert self.contrast is not None
+        differences = warnings.largest(self.contrast.by_feature[group], self.features)
+        nearest = self.labels[int(self.contrast.nearest[group])]
+        return {"nearest": nearest, "differences": differences}
 
     def selected(self) -> list[str] | None:
         """The features that the answer uses, if it selects some."""
@@ -137,11 +156,11 @@ class Report:
         for name, result in (("share", self.result), ("robust share", self.robust)):
             if result is not None:
                 header.append(name)
-                columns.append([f"{share:.3f}" for share in result.pi])
+                columns.append([*map(_share, result.pi)])
             if result is not None and result.lower is not None:
                 header.append(interval)
                 ends = np.transpose([result.lower, result.upper])
-                columns.append([f"[{a:.3f}, {b:.3f}]" for a, b in ends])
+                columns.append([f"[{_share(a)}, {_share(b)}]" for a, b in ends])
         return table(header, zip(*columns, strict=True))
 
     def _findings(self) -> list[str]:
@@ -161,15 +180,11 @@ class Report:
         elif self.guarantees is not None:
             level = "" if self.level is None else f" ({100 * self.level:g}% confidence)"
             least = self.guarantees.at_least
-            lines.append(f"With no model, the novel share is at least {least:.3f}{level}.")
+            lines.append(f"With no model, the novel share is at least {_share(least)}{level}.")
+            lines += self._reach()
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
-        if (found := self.novel_features()) is not None:
-            gaps = ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
-            lines.append(
-                f"The rows called novel lie nearest to class {found['nearest']}. In standard "
-                f"deviations, they differ from it most in {gaps}."
-            )
+        lines += self._novel_rows()
         if self.data.num_known == 1 and not moved:
             lines.append("With one known class, its drift cannot be told from a novel class.")
         if (tried := self._trials()) is not None:
@@ -179,6 +194,44 @@ class Report:
         if (repeats := fields.repeats_of(self.result)) and "repeated_rows" not in self.warnings():
             lines.append(warnings.of_repeats(repeats))
         return lines
+
+    def _reach(self) -> list[str]:
+        """What the samples could have shown, and what the count's upper end takes for granted."""
+        if (least := self._detectable()) is None:
+            return []
+        lines = [f"These samples could show a share of {least:.2g}, if it stood clear of the rest."]
+        if self.name == "robust" and (tail := getattr(fields.count_of(self.result), "tail", None)):
+            known = f"{100 * (1 - tail.cut):.{int(tail.cut < 0.02)}f}% of them"
+            half = f", and that half or more stand out from {known}" * int(tail.cut < 0.5)
+            lines.append(f"The upper end assumes that few novel rows look like known ones{half}.")
+        return lines
+
+    def _detectable(self) -> Any:
+        return (
+            None if fields.drift_of(self.result) else self.guarantees and self.guarantees.detectable
+        )
+
+    def _novel_rows(self) -> list[str]:
+        def gaps(found: dict[str, Any]) -> str:
+            return ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
+
+        if len(clusters := self.novel_clusters() or []) > 1:
+            return [
+                f"The rows called novel form {len(clusters)} clusters. Differences from the "
+                "nearest known class are in standard deviations.",
+                *(
+                    f"  Cluster {each['cluster']}: share {_share(each['share'])}, "
+                    f"{each['rows']} rows, "
+                    f"nearest to class {each['nearest']}, differs most in {gaps(each)}."
+                    for each in clusters
+                ),
+            ]
+        if (found := self.novel_features()) is None:
+            return []
+        return [
+            f"The rows called novel lie nearest to class {found['nearest']}. In standard "
+            f"deviations, they differ from it most in {gaps(found)}."
+        ]
 
     def _trials(self) -> dict[str, Any] | None:
         tried = fields.trials_of(self.result)
@@ -211,6 +264,7 @@ class Report:
             "mele": mele,
             "robust": robust and {**_ends(robust), "used_model": robust.used_model},
             "novel_features": self.novel_features(),
+            "novel_clusters": self.novel_clusters(),
             "trials": self._trials(),
         }
 
@@ -223,6 +277,7 @@ class Report:
             **_shares(self.result),
             "at_least": self.guarantees and self.guarantees.at_least,
             "p_value": self.guarantees and self.guarantees.p_value,
+            "detectable": self._detectable(),
             "drift": moved and {"displacement": moved.displacement, "distance": moved.distance},
             "repeats": repeats and {"labelled": repeats.counts[0], "unlabelled": repeats.counts[1]},
             "selected": self.selected(),
@@ -243,6 +298,11 @@ def check_resamples(resamples: int) -> None:
         raise ValueError(
             f"resamples is {resamples}; give at least {_LEAST_RESAMPLES}, or 0 for no tests."
         )
+
+
+def _share(value: float) -> str:
+    """To three places, or four for a rare class."""
+    return f"{value:.4f}" if 0.00005 <= value < 0.01 else f"{value:.3f}"
 
 
 def _ends(result: Any) -> dict[str, Any]:

@@ -160,8 +160,8 @@ def _spread(values: np.ndarray, features: Iterable[tuple[int, int | None]]) -> n
 
 
 def _far_out(x: np.ndarray, usable: np.ndarray, columns: Columns) -> np.ndarray:
-    """Cells that would be wild, were they not of so many different values."""
-    cells = np.asarray(wild.beyond(x, wild.limits(x, len(x) // 20)))
+    """Cells that would be wild, could they not be a class."""
+    cells = np.asarray(wild.beyond(x, wild.limits(x, max(len(x) // 20, 10), clusters=True)))
     cells[:, [*columns.categories, *np.flatnonzero(~usable | (cells.mean(0) > 0.05))]] = False
     return cells
 

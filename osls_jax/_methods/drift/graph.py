@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods import weighted
 from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import nearest, row_means, smoothed
+from osls_jax._methods.neighbours import graph, nearest, row_means, smoothed
 from osls_jax._model.numerics import dot
 
 _NEIGHBOURS = 10  # of an unlabelled row, in each sample
@@ -48,8 +48,7 @@ def graph_scores(
     x, u = (_on_sphere(z - centre[:, None]) for z in (x, u))
     within, across = squared_distances(u, u), squared_distances(u, x)
     allowed = used[:, None] & members.any(0)[None]
-    others = used[:, None] & used[None] & ~jnp.eye(len(used), dtype=bool)
-    links, to_labelled = nearest(within, others, _NEIGHBOURS), nearest(across, allowed, _NEIGHBOURS)
+    links, to_labelled = graph(within, used, _NEIGHBOURS), nearest(across, allowed, _NEIGHBOURS)
     walk = row_means(links + links.T)
 
     def log_distance(chosen: Array, squares: Array) -> Array:

@@ -3,25 +3,35 @@
 All come from conformal p-values. An unlabelled row's is the probability that a known row of that
 population scores as high, counted among held-out labelled rows with each class weighted by its
 share. A known row's is at most α with probability at most α, so an excess of small ones is novel.
+
+The excess is counted above several labelled rows, from the highest down. With classes in equal
+shares, the count's tail is exactly binomial. With a shift, the labelled rows' weighted count is
+taken as gamma distributed, with room for one more of the heaviest (Fay and Feuer, 1997).
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import betainc, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
+from osls_jax._methods import weighted
 from osls_jax._methods.robust.cross_fitting import Scores
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights, sample_weights
 from osls_jax._model.numerics import dot
 from osls_jax._support.storing import pytree
 
-# The p-values at which to count. They are fixed in advance, and share the error rate equally.
-_CUTS = (0.002, 0.008, 0.02, 0.04, 0.08, 0.15, 0.25, 0.4)
+# The cuts lie at labelled rows whose ranks rise geometrically, from the first to this share of
+# them. They share the error rate equally. The distance has only the first few.
+_CUTS, _DISTANCE_CUTS, _LAST_CUT = 8, 4, 0.4
 _EM_STEPS = 100  # for the known shares; each is a K by K product
 _PSEUDOCOUNT = 0.1  # rows, so that no rate is 0
+_LEAST_TAIL = 1e-30  # that float32 holds
+_USUAL_SIZE, _USUAL_POWER = 0.05, 0.84  # the second is the normal quantile of a power of 80%
 _SURELY = 0.95  # the level of the bound that `discoveries` takes for granted
 
 
@@ -63,15 +73,47 @@ class Calibration(NamedTuple):
         return 1 / dot(self.shares, self.unit)
 
 
+class Excess(NamedTuple):
+    """Of the unlabelled rows above the labelled rows of some ranks; see `Conformal`."""
+
+    excess: Float[Array, "cuts"]
+    error: Float[Array, "cuts"]
+    room: Float[Array, "cuts"]
+    spread: Float[Array, "cuts"]
+
+    @classmethod
+    def of(cls, score: Array, ranks: Array, calibration: Calibration, data: Data) -> "Excess":
+        n, (members, unlabelled) = len(data.x_train), sample_weights(data)
+        m, levels = unlabelled.sum(), ranks / data.weights_train.sum()
+        cuts = -weighted.quantiles(-score[:n], data.weights_train, levels)
+        above = (score[:, None] > cuts[None]).astype(m.dtype)
+        count, by_class = dot(unlabelled, above), dot(members[:-1], above)
+        unit, heaviest = calibration.unit, calibration.unit.max()
+        known, variance = dot(unit, by_class) + heaviest, dot(unit**2, by_class) + heaviest**2
+        size = known / variance  # of a labelled sample of equal weights that would say as much
+        tail = betainc(jnp.maximum(count, 1e-6), known * size, m / (m + size))
+        excess = count / m - known
+        # Where the tail underflows, or says little, the variance of the binomial will do.
+        normal = jnp.sqrt((count + known * size) / (m * size))
+        exact = (tail > _LEAST_TAIL) & (tail < ndtr(-1.0)) & (excess > 0)
+        error = jnp.where(exact, excess / -ndtri(jnp.where(exact, tail, 0.1)), normal)
+        rate = (count + 1) / (m + 2)
+        spread = jnp.sqrt(rate * (1 - rate) / m + variance * (1 - jnp.minimum(known, 1)))
+        least = (by_class / members[:-1].sum(1, keepdims=True)).min(0)
+        return cls(excess, error, 1 - least, spread)
+
+
 @pytree
 class Conformal(NamedTuple):
-    """The unlabelled rows' p-values, and what counting them at each cut shows.
+    """The unlabelled rows' p-values, and what counting the rows above each cut shows.
 
     Attributes:
+        tails: by the novelty score, or by the distance if that shows the clearer excess.
         weights: the rows' own.
-        excess: the share of rows at or below the cut, less the cut.
-        error: its standard error.
-        room: the most of any known class that lies above the cut, which is 1 or a little less.
+        excess: the share of unlabelled rows above the cut, less that of known ones.
+        error: its standard error if none is novel, such that their ratio has a normal tail.
+        room: the most of any known class that lies below the cut, which is 1 or a little less.
+        spread: its standard error at the rates seen. Version 0.2.0 stored none.
     """
 
     tails: Float[Array, "m"]
@@ -79,32 +121,26 @@ class Conformal(NamedTuple):
     excess: Float[Array, "cuts"]
     error: Float[Array, "cuts"]
     room: Float[Array, "cuts"]
+    spread: Float[Array, "cuts"] | None = None
 
     @classmethod
     def of(cls, scores: Scores, calibration: Calibration, data: Data) -> "Conformal":
-        n, m = len(data.x_train), data.weights_test.sum()
-        order = jnp.argsort(scores.novelty[:n])
-        above = jnp.pad(lax.cumsum(calibration.weights[order], reverse=True), (0, 1))
-        above = above[jnp.searchsorted(scores.novelty[order], scores.novelty)]
-        own = dot(calibration.unit, scores.chances)  # a row counts itself, so no p-value is 0
-        tails = (above + own) / (1 + own)
+        n = len(data.x_train)
+        rankings = jnp.stack([s for s in (scores.novelty, scores.distance) if s is not None])
+        steps = jnp.asarray(np.linspace(0, 1, _CUTS), rankings.dtype)
+        ranks = jnp.maximum(_LAST_CUT * data.weights_train.sum(), 1) ** steps
+        own = dot(calibration.unit, scores.chances)[n:]  # a row counts itself: no p-value is 0
 
-        cuts = jnp.asarray(_CUTS, m.dtype)
-        members, unlabelled = sample_weights(data)
-        within = (tails[:, None] <= cuts[None]).astype(m.dtype)
-        rate = dot(unlabelled, within) / m
-        by_class = dot(members[:-1], within) / members[:-1].sum(1, keepdims=True)
-        # The error if no row is novel, or if the rates are as seen, whichever is larger.
-        pooled = (m * rate + calibration.size * cuts) / (m + calibration.size)
-        smoothed = (m * rate + 1) / (m + 2)
-        variance = jnp.maximum(
-            pooled * (1 - pooled) * (1 / m + 1 / calibration.size),
-            smoothed * (1 - smoothed) / m + cuts * (1 - cuts) / calibration.size,
-        )
-        # Each fold is scored by a model of the others, which can double the known rows' variance.
-        variance += cuts * (1 - cuts) * (1 / m + 1 / calibration.size)
-        room = 1 - jnp.minimum(by_class.min(0), cuts)
-        return cls(tails[n:], data.weights_test, rate - cuts, jnp.sqrt(variance), room)
+        def one(score: Array) -> tuple[Array, Excess]:
+            order = jnp.argsort(score[:n])
+            above = jnp.pad(lax.cumsum(calibration.weights[order], reverse=True), (0, 1))
+            above = above[jnp.searchsorted(score[order], score[n:])]
+            return (above + own) / (1 + own), Excess.of(score, ranks, calibration, data)
+
+        tails, found = jax.vmap(one)(rankings)
+        excess, error, room, spread = (each.ravel()[: _CUTS + _DISTANCE_CUTS] for each in found)
+        best = (excess / error).argmax() // _CUTS
+        return cls(tails[best], data.weights_test, excess, error, room, spread)
 
     @property
     def statistic(self) -> Float[Array, ""]:
@@ -114,17 +150,39 @@ class Conformal(NamedTuple):
     @property
     def p_value(self) -> Float[Array, ""]:
         """Of "no novel class". It is below 1 − level just when `at_least(level)` is above 0."""
-        return jnp.minimum(len(_CUTS) * ndtr(-self.statistic), 1)
+        return jnp.minimum(len(self.excess) * ndtr(-self.statistic), 1)
+
+    @property
+    def clearest(self) -> Float[Array, ""]:
+        """The novel share above the cut that gives the test's statistic."""
+        return (self.excess / self.room)[(self.excess / self.error).argmax()]
 
     def at_least(self, level: Float[Array, ""] | float) -> Float[Array, ""]:
         """A lower confidence bound on the novel share."""
-        z = -ndtri(jnp.asarray((1 - level) / len(_CUTS), self.error.dtype))
-        return jnp.clip(((self.excess - z * self.error) / self.room).max(), 0, 1)
+        z = -ndtri(jnp.asarray((1 - level) / len(self.excess), self.error.dtype))
+        bounds = self.excess - z * self.error
+        if self.spread is not None:  # on the log scale, where a small count is less skewed
+            excess = jnp.maximum(self.excess, 1e-12)
+            bounds = jnp.minimum(
+                bounds, excess * jnp.exp(-jnp.maximum(z, 0) * self.spread / excess)
+            )
+        return jnp.clip((bounds / self.room).max(), 0, 1)
+
+    def detectable(self, calibration: Calibration) -> Float[Array, ""]:
+        """The least share that the test would usually find, if it outscored every labelled row."""
+        m = self.weights.sum()
+        rows = jnp.log(len(self.excess) / _USUAL_SIZE) / jnp.log1p(1 / (m * calibration.unit.max()))
+        return jnp.minimum((rows + _USUAL_POWER * jnp.sqrt(rows)) / m, 1)
 
     def discoveries(self, fdr: Float[Array, ""]) -> Bool[Array, "m"]:
-        """Benjamini and Hochberg's procedure, allowing for the rows that are surely novel."""
+        """Benjamini and Hochberg's procedure, allowing for the rows that are surely novel.
+
+        No row is named unless the test rejects at that rate, so the two never disagree.
+        """
         order = jnp.argsort(self.tails)
         tails, called = self.tails[order], jnp.cumsum(self.weights[order])
         expected_false = tails * self.weights.sum() * (1 - self.at_least(_SURELY))
         passes = (expected_false <= fdr * called) & (self.weights[order] > 0)
+        if self.spread is not None:
+            passes &= self.p_value <= fdr
         return (self.tails <= jnp.where(passes, tails, -1).max()) & (self.weights > 0)

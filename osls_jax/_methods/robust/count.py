@@ -14,6 +14,7 @@ from osls_jax._methods.robust.conformal import Calibration, Conformal
 from osls_jax._methods.robust.cross_fitting import Scores
 from osls_jax._methods.robust.exchangeability import Exchangeability
 from osls_jax._methods.robust.features import Features, make_features
+from osls_jax._methods.robust.rare import Tail
 from osls_jax._methods.robust.stacking import stack
 from osls_jax._methods.robust.threshold import Shares, Thresholds
 from osls_jax._model import folds
@@ -35,7 +36,8 @@ class Count(NamedTuple):
         overlap: the part of the novel share that does not stand clear of the known classes.
         statistic: of the test of "no novel class".
         p_value: of that test.
-        exchangeability: the signs of drift. Version 0.2.0 stored none.
+        exchangeability: the signs of drift. Version 0.2.0 stored none, nor what follows.
+        detectable: the least share that the test would usually find.
     """
 
     thresholds: Thresholds
@@ -44,6 +46,8 @@ class Count(NamedTuple):
     statistic: Float[Array, ""]
     p_value: Float[Array, ""]
     exchangeability: Exchangeability | None = None
+    tail: Tail | None = None
+    detectable: Float[Array, ""] | None = None
 
     @classmethod
     def of(cls, thresholds: Thresholds, conformal: Conformal) -> "Count":
@@ -53,7 +57,9 @@ class Count(NamedTuple):
 
     @compiled
     def shares(self, level: Array) -> Shares:
-        return self.thresholds.shares(normal_quantile(level), self.p_value < 1 - level)
+        z, found, tail = normal_quantile(level), self.p_value < 1 - level, self.tail
+        counted = self.thresholds.shares(z, found, tail is None)
+        return tail.sharpened(counted, self.thresholds, self.conformal, level) if tail else counted
 
     @compiled
     def at_least(self, level: Array, pi: Array) -> Float[Array, ""]:
@@ -109,10 +115,17 @@ def _count(scores: Scores, data: Data, level: Array) -> tuple[Count, Int[Array, 
     status = first_status(
         (data_status(data) != Status.CONVERGED, data_status(data)),
         (invalid, Status.INVALID_INPUT),
-        (~jnp.isfinite(sum(leaf.sum() for leaf in (*scores, *thresholds))), Status.NON_FINITE),
+        (
+            ~jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves((scores, thresholds))))),
+            Status.NON_FINITE,
+        ),
     )
-    count = Count.of(thresholds, Conformal.of(scores, calibration, data))
-    return count._replace(exchangeability=Exchangeability.of(scores, data)), status
+    conformal = Conformal.of(scores, calibration, data)
+    return Count.of(thresholds, conformal)._replace(
+        exchangeability=Exchangeability.of(scores, data),
+        tail=Tail.of(scores, calibration, data),
+        detectable=conformal.detectable(calibration),
+    ), status
 
 
 @compiled

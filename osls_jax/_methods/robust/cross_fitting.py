@@ -20,6 +20,7 @@ from osls_jax._model.numerics import softmax
 from osls_jax._runtime.compiling import compiled
 
 FOLDS = 5
+_NEAREST = 3  # folds, whose nearest labelled rows give the distance; one alone is noisy
 _SPREAD = 2  # normal scores of the pooled rows are too bunched to be in labelled deviations
 # The weights that stacking starts from: the four linear scores', then the two flexible ones'.
 _WEIGHTS = (0.2, 0.4, 0.3, 0.5, 1.0, 1.0)
@@ -36,11 +37,14 @@ class Scores(NamedTuple):
         averaged: the same with the folds' stacks averaged. Its few weights have seen every row,
             which suits an estimate but not a guarantee.
         chances: of each known class, were their shares equal.
+        distance: to the nearest labelled rows. It learns nothing, so it needs no number of novel
+            rows. There is none beside a caller's own scores.
     """
 
     novelty: Float[Array, "N"]
     averaged: Float[Array, "N"]
     chances: Float[Array, "K N"]
+    distance: Float[Array, "N"] | None = None
 
 
 def assign_folds(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
@@ -102,4 +106,5 @@ def cross_fit(
     stacks = lax.map(
         lambda index: stack(scores, _WEIGHTS, samples_of(without(index), chances)).score, indices
     )
-    return Scores(jnp.take_along_axis(stacks, fold[None], 0)[0], stacks.mean(0), chances)
+    distance = jnp.sort(neighbours[0], 0)[:_NEAREST].mean(0)
+    return Scores(jnp.take_along_axis(stacks, fold[None], 0)[0], stacks.mean(0), chances, distance)

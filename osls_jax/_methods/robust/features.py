@@ -27,6 +27,7 @@ _KERNEL_ENTRIES = 3 * 2**21
 _COMPONENTS = 128  # the most features of the linear ones
 _BULK = 100  # one value in so many lies beyond each end of a column's bulk
 _WIDEST_RANGE = 10  # in units of a column's scale, so that a rare spike is not blown up
+_FARTHEST = 20  # in those units; further out, a row's distance says no more
 
 
 class Features(NamedTuple):
@@ -34,8 +35,8 @@ class Features(NamedTuple):
 
     Attributes:
         linear: standardised features, or their leading principal components if they are many.
-        points: the coordinates in which distances are measured.
-        kernel: Nyström features, whose inner products are nearly a Matérn kernel of those.
+        points: the coordinates in which neighbours are found. A far row stays far in them.
+        kernel: Nyström features, whose inner products are nearly a Matérn kernel of the distances.
     """
 
     linear: Float[Array, "d rows"]
@@ -53,7 +54,7 @@ class FeatureMap(NamedTuple):
     """The map from the user's features to their `Features`.
 
     Attributes:
-        fences: each column's least and greatest value; a cell beyond is moved to the fence.
+        fences: each column's least and greatest value in the linear and the kernel features.
         stretch: from standardised features to points, whose mean squared distance is 1.
         landmarks: the points, drawn at random, on which the kernel is centred.
     """
@@ -67,11 +68,14 @@ class FeatureMap(NamedTuple):
     whitening: Float[Array, "L L"]
 
     def __call__(self, x: Float[Array, "rows q"]) -> Features:
-        fenced = jnp.clip(x.T, self.fences[0][:, None], self.fences[1][:, None])
-        z = (fenced - self.mean[:, None]) / self.scale[:, None]
-        points = z * self.stretch[:, None]
+        z, fences = (
+            (each.T - self.mean[:, None]) / self.scale[:, None] for each in (x, self.fences)
+        )
+        points = jnp.clip(z, -_FARTHEST, _FARTHEST) * self.stretch[:, None]
+        z = jnp.clip(z, fences[:, :1], fences[:, 1:])
         linear = z if self.components is None else dot(self.components, z)
-        return Features(linear, points, dot(self.whitening, _matern(self.landmarks, points)))
+        kernel = dot(self.whitening, _matern(self.landmarks, z * self.stretch[:, None]))
+        return Features(linear, points, kernel)
 
 
 @compiled

@@ -40,7 +40,8 @@ def neighbour_distances(
 
     def nearest(row: Array) -> Array:
         distances = squared_distances(points[:, row, None], others).reshape(candidates.shape)
-        return jnp.where(belongs & (candidates != row), distances, _FARTHEST).min(1)
+        least = jnp.where(belongs & (candidates != row), distances, jnp.inf).min(1)
+        return jnp.where(jnp.isinf(least), _FARTHEST, least)
 
     padded = jnp.pad(rows, (0, -len(rows) % _CHUNK))  # whole chunks share one compiled loop
     found = lax.map(nearest, padded, batch_size=_CHUNK)[: len(rows)]

@@ -47,6 +47,15 @@ class RobustResult(Result):
     _responsibilities: Float[Array, "K+1 m"] | None = dataclasses.field(default=None, repr=False)
     _repeats: Repeats | None = dataclasses.field(default=None, repr=False)
 
+    @property
+    def detectable(self) -> Float[Array, ""] | None:
+        """The smallest novel share that these samples could have shown.
+
+        The test finds it at level 5% some four times in five, if its rows stand clear of every
+        labelled one. It assumes no drift, and is None if no rows could be held out.
+        """
+        return self._count and self._count.detectable
+
     def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
         """Each class's probability, for rows from the unlabelled population."""
         if (mele := self._mele.result) is None:
@@ -120,7 +129,7 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
 
     It needs no model, and allows any shift among the known classes. Naming a row takes about
     1 / (fdr × the novel share) labelled rows, so a small sample may name none. Nor is any named
-    if the estimate failed, or found drift.
+    unless `p_value` is at most `fdr`, or if the estimate failed, or found drift.
 
     Args:
         estimate: from `methods.Auto`, `methods.Robust` or `robust_proportions`.

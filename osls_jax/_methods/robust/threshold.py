@@ -44,7 +44,9 @@ _BIAS = 1.5  # times the noise, by which a threshold that balances the two under
 _MOST_BIAS = 2  # times the novel share that scores no higher than some labelled row
 _OVERLAP = 1.0  # hidden novel rows allowed for, for each that is seen among the known ones
 _JITTER = 1e-5  # so that classes which the scores cannot tell apart share their total equally
-_BURIED = 0.02  # a novel share that the intervals allow for though no threshold would show it
+# A novel share that the intervals allow for though no threshold would show it. From a few thousand
+# rows it is half of `unit`, since larger samples would show less.
+_BURIED = 0.02
 
 
 class Shares(NamedTuple):
@@ -125,7 +127,7 @@ class Thresholds(NamedTuple):
         # unless all of it scores above every labelled row.
         noise, among = scale * noise, self._part_below(pi, len(_KEPT) - 1)
         hidden = jnp.minimum(_BIAS * noise * _beyond_doubt(pi[-1], noise), _MOST_BIAS * among)
-        return _with_novel(pi, pi[-1] + hidden), errors
+        return with_novel(pi, pi[-1] + hidden), errors
 
     def strict(self) -> tuple[Array, Array, Array]:
         """The shares, errors and noise at stricter thresholds: noisier, but less biased."""
@@ -140,21 +142,23 @@ class Thresholds(NamedTuple):
         """The part of the novel share that scores no higher than some 3% of labelled rows do."""
         return self._part_below(self.estimate()[0], _CLEAR)
 
-    def shares(self, z: Float[Array, ""], found: Bool[Array, ""]) -> Shares:
+    def shares(self, z: Float[Array, ""], found: Bool[Array, ""], fixed: bool = False) -> Shares:
         """The estimate, and intervals that reach further on the side where overlap would hide.
 
         Args:
             z: the intervals' normal quantile.
             found: whether a novel class has been shown. If not, its interval reaches 0.
+            fixed: whether the allowance stays as in version 0.2.0, however large the samples.
         """
         pi, errors = self.estimate()
         strict, strict_errors, _ = self.strict()
-        most = _with_novel(strict, strict[-1] + _OVERLAP * self.overlap + _BURIED)
+        buried = _BURIED if fixed else jnp.minimum(_BURIED, self.unit / 2)
+        most = with_novel(strict, strict[-1] + _OVERLAP * self.overlap + buried)
         least = _on_simplex(self.known[-1]).at[-1].set(0)
         sign = jnp.ones_like(pi).at[-1].set(-1)  # the way that each share moves as the novel falls
         low = jnp.minimum(sign * pi - z * errors, sign * most - z * strict_errors)
         first, first_errors, noise = self.cautious
-        first = _with_novel(first, first[-1] + noise * _beyond_doubt(first[-1], noise))
+        first = with_novel(first, first[-1] + noise * _beyond_doubt(first[-1], noise))
         high = jnp.maximum(sign * pi + z * errors, sign * first + z * first_errors)
         high = jnp.where(found, high, jnp.maximum(high, sign * least + z * self.errors[-1]))
         ends = jnp.clip(sign[None] * jnp.stack([low, high]), 0, 1)
@@ -194,7 +198,7 @@ def _on_simplex(known: Float[Array, "K"]) -> Float[Array, "K+1"]:
     return jnp.append(total * positive / positive.sum(), 1 - total)
 
 
-def _with_novel(pi: Float[Array, "K+1"], novel: Array) -> Float[Array, "K+1"]:
+def with_novel(pi: Float[Array, "K+1"], novel: Array) -> Float[Array, "K+1"]:
     """The shares with another novel share, and the known ones in the same proportions."""
     return _on_simplex(pi[:-1] * (1 - novel) / (pi[:-1].sum() + 1e-12))
 

@@ -1,0 +1,127 @@
+"""A rare novel class: exact tails at the top of the ranking, the upper end, and far clusters."""
+
+import jax
+import numpy as np
+import pytest
+import samples
+from hypothesis import given, strategies
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import osls_jax as osls
+from osls_jax._methods.robust.count import _count
+from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax.sklearn import OpenSetClassifier
+
+LEVEL = np.float64(0.95)
+
+
+def counted(seed, far, n=600, m=1000, gap=50.0):
+    """One known class with normal scores, and so many unlabelled rows above it."""
+    scores = np.random.default_rng(seed).normal(size=n + m) + gap * (
+        np.arange(n + m) >= n + m - far
+    )
+    data = osls.make_data(np.zeros(n), np.zeros(n), np.zeros(m))
+    return _count(Scores(scores, scores, np.ones((1, n + m))), data, LEVEL)[0], scores
+
+
+@given(strategies.integers(0, 1000), strategies.integers(8, 60))
+def test_with_no_shift_the_p_value_is_scipys_binomial_tail(seed, far):
+    count, scores = counted(seed, far)
+    ranks = np.ceil(np.geomspace(1, 240, 8) - 1e-9).astype(int)
+    above = (scores[600:, None] > np.sort(scores[:600])[::-1][ranks - 1]).sum(0)
+    tails = stats.binom.sf(above - 1, above + ranks - 1, 1000 / 1600)
+    assert_allclose(count.p_value, min(8 * tails.min(), 1), rtol=1e-6)
+
+
+@given(strategies.integers(0, 1000), strategies.integers(0, 40), strategies.floats(0.02, 0.5))
+def test_the_test_the_rows_and_the_interval_agree(seed, far, fdr):
+    count = counted(seed, far)[0]
+    pi, lower, upper = (np.asarray(each) for each in count.shares(LEVEL))
+    assert count.p_value <= fdr or not count.conformal.discoveries(fdr).any()
+    assert ((lower <= pi) & (pi <= upper)).all()
+    assert lower[-1] == 0 or count.p_value < 0.05
+    assert lower[-1] > 0 or count.p_value >= 0.025
+    assert_allclose(pi.sum(), 1)
+
+
+def test_the_upper_end_falls_as_the_samples_grow():
+    ends = [
+        np.mean([counted(seed, 0, n, 2 * n)[0].shares(LEVEL).upper[-1] for seed in range(10)])
+        for n in (500, 5000, 50_000)
+    ]
+    assert ends[0] > 3 * ends[1] > 9 * ends[2]
+    assert ends[1] < 0.015
+
+
+@pytest.mark.parametrize("gap", [2.5, 50])
+def test_the_interval_covers_a_rare_class_of_which_half_stands_out(gap):
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(200):
+        shares = counted(seed, rng.binomial(10_000, 0.006), 5000, 10_000, gap)[0].shares(LEVEL)
+        covered.append(shares.lower[-1] <= 0.006 <= shares.upper[-1])
+    assert np.mean(covered) >= 0.95 - 3 * (0.95 * 0.05 / 200) ** 0.5
+
+
+def test_the_detectable_share_is_found_some_four_times_in_five_and_half_of_it_seldom():
+    share, rng = float(counted(0, 0)[0].detectable), np.random.default_rng(0)
+    whole, half = (
+        np.mean([counted(s, rng.binomial(1000, p))[0].p_value <= 0.05 for s in range(200)])
+        for p in (share, share / 2)
+    )
+    assert 0.75 < whole < 0.97
+    assert half < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
+def test_thirty_far_rows_among_ten_thousand_are_found_counted_and_named():
+    means = np.vstack([4 * np.eye(3, 8, -1), 7 * np.eye(8)[-1]])
+    sample = samples.gaussian(0, means, (2000, 2000, 2000), (0.5, 0.3, 0.2, 0), 10_000)
+    model = OpenSetClassifier().fit(sample.x, sample.y, X_unlabeled=sample.u)
+    assert model.intervals()[-1, 1] < 0.015
+    u = sample.u.copy()
+    u[:30] += means[-1] - means[sample.hidden[:30]]
+    model = model.quantify(u, full_output=True)
+    assert model.p_value_ < 0.01
+    assert model.novel_rows()[:30].sum() >= 24
+    assert_allclose(model.proportions_[-1], 0.003, rtol=1 / 3)
+    assert "half or more stand out from 9" in model.summary()
+
+
+def far_rows(kind):
+    sample, rng = samples.three(), np.random.default_rng(0)
+    u = sample.u.copy()
+    if kind == "a cluster":
+        u[:5, 0] += 500
+    elif kind == "equal rows":
+        u[:5, :2] = 255, 1024
+    elif kind == "a code":
+        u[:5, :2] = 99999
+    elif kind == "three codes":
+        u[:6, 0] = rng.permutation([997, 998, 999] * 2)
+    elif kind == "slips":
+        u[:5, 0] = 1e3, 3e3, 1e4, 3e4, 1e5
+    return sample._replace(u=u)
+
+
+@pytest.mark.parametrize("kind", ["a cluster", "equal rows"])
+def test_a_few_far_rows_that_lie_together_are_kept_eager_or_traced(kind):
+    x, y, u, _ = far_rows(kind)
+    assert_array_equal(osls.make_data(x, y, u).x_test, u)
+    assert_array_equal(jax.jit(lambda rows: osls.make_data(x, y, rows))(u).x_test, u)
+
+
+@pytest.mark.parametrize("kind", ["a code", "three codes", "slips"])
+def test_codes_and_slips_are_replaced_unless_they_are_to_be_kept(kind):
+    x, y, u, _ = far_rows(kind)
+    with pytest.warns(osls.OpenSetWarning, match="keep_wild_cells=True"):
+        assert np.abs(osls.make_data(x, y, u).x_test).max() < 10
+    assert_array_equal(osls.make_data(x, y, u, keep_wild_cells=True).x_test, u)
+
+
+def test_a_wild_cell_beyond_a_far_cluster_is_still_replaced():
+    x, y, u, _ = far_rows("a cluster")
+    u[9, 0] = 1e9
+    with pytest.warns(osls.OpenSetWarning, match="1 in all"):
+        assert_array_equal(osls.make_data(x, y, u).x_test[:9], u[:9])
