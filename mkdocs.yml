@@ -9,6 +9,7 @@ nav:
       - From files: command-line.md
       - From Python: api.md
       - Drift and many samples: drift.md
+      - A rare class, and its clusters: rare.md
       - Many features, small shares: harder-cases.md
       - Monte Carlo studies: studies.md
   - Evidence:

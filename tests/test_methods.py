@@ -81,7 +81,7 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
     estimators = {"a": method, "key": lambda key, data: jax.random.key_data(key)}
     found = simulation.run(scenario, estimators, 16).results
     routes = set()
-    for case, row in zip(*np.unique(found["truth.case"], return_index=True), strict=True):
+    for row, case in enumerate(found["truth.case"]):
         eager = method(jax.random.wrap_key_data(found["key"][row]), cases[case])
         for name in ("pi", "lower", "upper", "status", "at_least", "used_model", "drifted"):
             assert_allclose(found[f"a.{name}"][row], getattr(eager, name), atol=1e-5, err_msg=name)
