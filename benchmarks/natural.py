@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import multiprocessing
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,4 +84,8 @@ def for_each(work: Callable[[Any], Any], jobs: dict[Any, Any]) -> dict[Any, Any]
     """Each job in a process of its own, so that compiled programs do not pile up."""
     spawn = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(None, spawn, max_tasks_per_child=1) as pool:
-        return dict(zip(jobs, pool.map(work, jobs.values()), strict=True))
+        found = {}
+        for name, result in zip(jobs, pool.map(work, jobs.values()), strict=True):
+            found[name] = result
+            print(f"{len(found)} of {len(jobs)}: {name}", file=sys.stderr, flush=True)
+        return found

@@ -30,7 +30,7 @@ from osls_jax._support.storing import pytree
 _CUTS, _DISTANCE_CUTS, _LAST_CUT = 8, 4, 0.4
 _EM_STEPS = 100  # for the known shares; each is a K by K product
 _PSEUDOCOUNT = 0.1  # rows, so that no rate is 0
-_LEAST_TAIL = 1e-30  # that float32 holds
+_LEAST_TAIL, _MOST_TAIL = 1e-30, 0.1587  # what float32 holds; that beyond one standard error
 _USUAL_SIZE, _USUAL_POWER = 0.05, 0.84  # the second is the normal quantile of a power of 80%
 _SURELY = 0.95  # the level of the bound that `discoveries` takes for granted
 
@@ -95,7 +95,7 @@ class Excess(NamedTuple):
         excess = count / m - known
         # Where the tail underflows, or says little, the variance of the binomial will do.
         normal = jnp.sqrt((count + known * size) / (m * size))
-        exact = (tail > _LEAST_TAIL) & (tail < ndtr(-1.0)) & (excess > 0)
+        exact = (tail > _LEAST_TAIL) & (tail < _MOST_TAIL) & (excess > 0)
         error = jnp.where(exact, excess / -ndtri(jnp.where(exact, tail, 0.1)), normal)
         rate = (count + 1) / (m + 2)
         spread = jnp.sqrt(rate * (1 - rate) / m + variance * (1 - jnp.minimum(known, 1)))
