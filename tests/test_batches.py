@@ -64,7 +64,7 @@ def test_the_weights_maximise_the_penalised_likelihood_and_keep_their_signs():
 
     def loss(w):
         odds = w @ scores
-        return weights @ (np.logaddexp(0, odds) - novel * odds) + 0.05 * np.sum((w - prior) ** 2)
+        return weights @ (np.logaddexp(0, odds) - novel * odds) + 0.15 * np.sum((w - prior) ** 2)
 
     found = calibration.fitted_weights(scores, novel, weights, prior)
     best = optimize.minimize(loss, prior, bounds=[(None, None), (None, 0), (0, None)], tol=1e-12)
@@ -88,15 +88,17 @@ def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_interv
     assert_allclose(np.sort(marks[1]), np.sort(found.estimate[found.done]))
 
 
-def test_a_class_that_lies_on_another_is_named_and_widens_the_interval():
-    centres = 3 * samples.THREE_MEANS
+@pytest.mark.parametrize("seed", range(3))
+def test_a_class_that_lies_on_another_is_named_widens_the_interval_and_fakes_no_novel_rows(seed):
+    (sample, batch), centres = samples.batches(seed), 3 * samples.THREE_MEANS
     move = np.array([0, 1, 0, 0])[:, None] * (centres[2] - centres[1])
-    merged = SAMPLE._replace(x=SAMPLE.x + move[SAMPLE.y], u=SAMPLE.u + move[SAMPLE.hidden])
-    model = fitted(merged._replace(y=np.array(["a", "b", "c"])[SAMPLE.y]), estimate="drift")
+    merged = sample._replace(x=sample.x + move[sample.y], u=sample.u + move[sample.hidden])
+    model = fitted(merged._replace(y=np.array(["a", "b", "c"])[sample.y]), batch, estimate="drift")
     assert "could not find b" in model.summary()
-    lower, upper = model.intervals()[-1]
-    assert lower <= TRUTH[-1] <= upper
-    assert upper > fitted().intervals()[-1, 1] + 0.05
+    (lower, upper), truth = model.intervals()[-1], np.mean(sample.hidden == 3)
+    assert lower <= truth <= upper
+    assert abs(model.proportions_[-1] - truth) < 0.1
+    assert upper > fitted(sample, batch).intervals()[-1, 1] + 0.05
 
 
 @pytest.mark.slow

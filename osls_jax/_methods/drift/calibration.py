@@ -24,7 +24,7 @@ _SPREADS = (0.31, 0.49, 1.06)
 _UNTRIED = 0.015  # more error where no trial shows that the user's field is like those
 
 _PRIOR_TRIALS = 4  # that those spreads count for, beside the user's own
-_RIDGE = 0.1  # that holds the weights near those, where a trial's rows weigh 1 in all
+_RIDGE = 0.3  # that holds the weights near those, where a trial's rows weigh 1 in all
 _NEWTON_STEPS, _LONGEST_STEP = 15, 1.0
 # Rows err together, so a class's probabilities between these are stretched to run from 0 to 1.
 _UNLIKELY, _LIKELY = 0.12, 0.78

@@ -19,7 +19,7 @@ from osls_jax._methods.drift.calibration import Calibration
 from osls_jax._methods.drift.evidence import Evidence, gather
 from osls_jax._model import folds
 from osls_jax._model.data import Data
-from osls_jax._model.numerics import dot, optional
+from osls_jax._model.numerics import dot, optional, ramp
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
@@ -28,6 +28,9 @@ _TRIALS = 24  # at the most: enough for a spread to within a seventh
 _ROWS = 512  # of a trial's batch, at the most
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.7  # of a batch, that a trial's novel rows may be
 _WITH_NONE = 3  # trials that withhold a class, for each that withholds none
+# A trial's novel rows teach the regression as their mean probability rises through this part of the
+# clearest trial's. A class that lies on a known one would teach it to call known rows novel.
+_VISIBLE = (0.15, 0.4)
 
 
 @pytree
@@ -104,9 +107,12 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
     scores = jnp.hstack(jnp.where(done[:, None, None], evidence.scores, 0))
     shares = evidence.weights / (evidence.weights.sum(1, keepdims=True) + 1e-30)
     novel = (attempts.classes == count).astype(scores.dtype)
+    chances = jax.nn.sigmoid(dot(prior.weights, scores)).reshape(novel.shape)
+    seen = (chances * novel * shares).sum(1) / ((novel * shares).sum(1) + 1e-30)
 
     def weights_from(taken: Array) -> Array:
-        rows = jnp.where(taken[:, None], shares, 0).ravel()
+        visible = ramp(seen / (jnp.where(taken, seen, 0).max() + 1e-30), *_VISIBLE)
+        rows = jnp.where(taken[:, None], shares * (1 - novel * (1 - visible[:, None])), 0).ravel()
         return calibration.fitted_weights(scores, novel.ravel(), rows, prior.weights)
 
     def measure(evidence: Evidence, classes: Array, weights: Array) -> tuple[Array, ...]:
