@@ -9,7 +9,7 @@ from osls_jax._inference.calibrated import calibrated_intervals
 from osls_jax._inference.distributions import cdf, masses, means, quantiles
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.information import covariance, information, wald_intervals
-from osls_jax._inference.intervals import intervals
+from osls_jax._inference.intervals import contrast_interval, intervals
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._inference.ratio import elr
 from osls_jax._methods.drift.method import drifted_proportions
@@ -18,7 +18,8 @@ from osls_jax._methods.result import Result
 from osls_jax._methods.robust.method import novel_rows, robust_proportions
 from osls_jax._model.data import Data, make_data
 from osls_jax._model.features import quadratic_features
-from osls_jax._model.params import Params, classify, posterior
+from osls_jax._model.held_out import held_out_log_likelihood
+from osls_jax._model.params import Params, classify, log_posterior, posterior
 from osls_jax._model.profile import profile_log_el, solve_lambda
 from osls_jax._model.status import Status
 from osls_jax._solvers.em import em_step
@@ -40,15 +41,18 @@ __all__ = [
     "calibrated_intervals",
     "cdf",
     "classify",
+    "contrast_interval",
     "covariance",
     "drifted_proportions",
     "elr",
     "em_step",
     "fit",
     "goodness_of_fit",
+    "held_out_log_likelihood",
     "information",
     "intervals",
     "lasso_fit",
+    "log_posterior",
     "make_data",
     "masses",
     "means",

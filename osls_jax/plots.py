@@ -6,8 +6,18 @@ from osls_jax._report.plots import (
     samples,
     shares,
     shares_by_sample,
-    study,
     trials,
 )
+from osls_jax._report.study_plots import grid, study, zip_plot
 
-__all__ = ["distributions", "elr_curve", "samples", "shares", "shares_by_sample", "study", "trials"]
+__all__ = [
+    "distributions",
+    "elr_curve",
+    "grid",
+    "samples",
+    "shares",
+    "shares_by_sample",
+    "study",
+    "trials",
+    "zip_plot",
+]

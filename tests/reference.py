@@ -135,6 +135,30 @@ def maximum(sample, ridge, gamma, pi, held=None):
     return objective(z)[0], *unpack(z)
 
 
+def contrast_maximum(sample, ridge, gamma, pi, weights, value):
+    """The penalised ℓ(θ)'s maximum with weights · π = value, by SciPy's SLSQP."""
+    gamma = np.asarray(gamma)
+
+    def loss(z):
+        g, shares = z[: gamma.size].reshape(gamma.shape), z[gamma.size :]
+        shares = shares / shares.sum()
+        counts, (cost, slope) = posterior(g, shares, sample.u).sum(0), penalty(g, sample, ridge)
+        rise = np.append(gamma_gradient(g, shares, sample) - slope, counts / shares - counts.sum())
+        return (cost - log_el(g, shares, sample)) / len(sample.u), -rise / len(sample.u)
+
+    rows = np.pad([np.ones(len(pi)), weights], ((0, 0), (gamma.size, 0)))
+    found = optimize.minimize(
+        loss,
+        np.append(gamma, pi),
+        jac=True,
+        method="SLSQP",
+        bounds=[(None, None)] * gamma.size + [(1e-12, 1)] * len(pi),
+        constraints=optimize.LinearConstraint(rows, [1, value], [1, value]),
+        options={"ftol": 1e-13, "maxiter": 500},
+    )
+    return -found.fun * len(sample.u)
+
+
 def interval(sample, ridge, gamma, pi, k, level=0.95):
     """The ELR interval, by bracketing and Brent's method."""
     top, gamma, pi = maximum(sample, ridge, gamma, pi)

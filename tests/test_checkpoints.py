@@ -4,13 +4,18 @@ import functools
 import json
 import subprocess
 import sys
+import threading
 import time
+import types
 from pathlib import Path
 
 import jax
+import jax.extend
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import toy_study
+from jax.interpreters import mlir
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -72,6 +77,66 @@ def test_other_settings_are_refused_and_nothing_is_overwritten(
         run(path, 60, **change)
     assert path.read_bytes() == before
     assert len(run(path, 60)) == 60
+
+
+APPLY = jax.extend.core.Primitive("apply")
+APPLY.def_abstract_eval(lambda x, f: jax.core.ShapedArray((), x.dtype))
+mlir.register_lowering(APPLY, mlir.lower_fun(lambda x, f: f(x), multiple_results=False))
+
+
+def clipped(limit, how):
+    """An estimator on which the limit tells in one replicate in a hundred."""
+
+    def mean(data, limit=limit):
+        return data.clip(-limit, limit).mean()
+
+    def callback(function):
+        return lambda data: jax.pure_callback(function, data[0], data)
+
+    helpers, lock = types.ModuleType("__main__"), threading.Lock()
+    helpers.mean, holder = mean, type("Holder", (), {"mean": staticmethod(mean)})()
+    return {
+        "argument": Partial(mean, limit=limit),
+        "closure": mean,
+        "primitive": lambda data: APPLY.bind(data, f=mean),
+        "callback": callback(lambda data: mean(data)),
+        "module": callback(lambda data: helpers.mean(data)),
+        "class": callback(lambda data: holder.mean(data)),
+        "unreadable": callback(lambda data: mean(data) + lock.locked()),
+    }[how]
+
+
+@pytest.mark.parametrize(
+    "how", ["argument", "closure", "primitive", "callback", "module", "class", "unreadable"]
+)
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_studies_that_differ_only_in_rare_replicates_are_not_joined(
+    tmp_path, monkeypatch, how, upgraded
+):
+    path = tmp_path / "study.npz"
+    first, second = (run(p, 400, estimator=clipped(x, how)) for p, x in ((path, 3.7), (None, 9.0)))
+    assert 16 < np.flatnonzero(first.results["estimate"] != second.results["estimate"])[0] < 400
+    if upgraded:
+        monkeypatch.setattr(_checkpoint, "versions", lambda: {"jax": "later"})
+    with pytest.raises(ValueError, match="left as it is"):
+        run(path, 410, estimator=clipped(9.0, how))
+    assert len(run(path, 410, estimator=clipped(3.7, how))) == 410
+
+
+def test_a_callback_that_has_not_changed_is_only_spot_checked(tmp_path, capsys):
+    def estimator():
+        return lambda data: jax.pure_callback(lambda x: print("call") or np.mean(x), data[0], data)
+
+    run(tmp_path / "study.npz", 200, estimator=estimator())
+    assert capsys.readouterr().out.count("call") >= 200
+    run(tmp_path / "study.npz", 210, estimator=estimator())
+    assert capsys.readouterr().out.count("call") < 60
+
+
+def test_rules_of_differentiation_do_not_make_a_program_unreadable(tmp_path):
+    run(tmp_path / "study.npz", estimator=lambda data: jax.nn.relu(jnp.logaddexp(data, 1)))
+    with np.load(tmp_path / "study.npz") as archive:
+        assert "callables" not in json.loads(archive["header"].tobytes())["origin"]
 
 
 def closing_over(value, how):

@@ -2,7 +2,11 @@
 
 import csv
 import json
+import pickle
+import subprocess
+import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +50,110 @@ def test_a_grid_shares_one_compilation():
     )
     assert len(traces) == 1
     assert_allclose(studies[5.0,].results["estimate"] - studies[0.0,].results["estimate"], 5)
+
+
+def test_an_estimator_may_ask_for_the_truth_and_the_point_in_any_place():
+    traces = []
+
+    def oracle(truth, data, *, point):
+        traces.append(point["kind"])
+        return data[: point["rows"]].sum() * 0 + truth * point["shift"] * point["rows"]
+
+    estimators = {
+        "oracle": oracle,
+        "last": lambda key, data, truth: truth,
+        "plain": lambda point: point.size,
+        "optional": lambda data, truth=-1.0: truth,
+    }
+    grid = {"shift": [2.0, 3.0], "rows": np.array([4]), "kind": ["x", "y"]}
+    studies = simulation.run_grid(
+        lambda shift, **_: Partial(toy_study.scenario, shift=shift), grid, estimators, 2
+    )
+    assert traces == ["x", "y"]
+    assert [studies[3.0, 4, "y"].results[name][0] for name in estimators] == [36, 3, 50, -1]
+
+
+def test_text_functions_and_an_equinox_module_may_be_parts_of_an_estimator():
+    def spread(data, how, rows, scale, centred):
+        return scale * getattr(jnp, how)((data - data.mean() if centred else data)[:rows])
+
+    layers = [eqx.nn.MLP(50, 1, 4, 1, key=jax.random.key(0)), eqx.nn.Dropout(inference=True)]
+    network = jax.tree.map(lambda leaf: leaf, eqx.nn.Sequential(layers))
+    own = {
+        how: Partial(spread, how=how, rows=5, scale=2.0, centred=False) for how in ("min", "max")
+    }
+    with jax.numpy_rank_promotion("allow"):
+        results = simulation.run(
+            toy_study.scenario, own | {"net": network, "x": lambda x: x}, 3
+        ).results
+        assert_allclose(results["net"], jax.vmap(network)(results["x"]))
+    assert_allclose(results["min"], 2 * results["x"][:, :5].min(1))
+    assert_allclose(results["max"], 2 * results["x"][:, :5].max(1))
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda key, rng: rng.normal(size=5), "do not come from its key"),
+        (lambda key, rng: rng.normal(size=5) + jax.random.normal(key), "do not come from its key"),
+        (lambda key, rng: jax.random.normal(jax.random.key(0), (5,)), "ignores its key"),
+        (lambda key, rng: (jax.random.split(key), jnp.ones(5))[1], "ignores its key"),
+    ],
+)
+def test_a_scenario_that_does_not_draw_from_its_key_is_warned_of(draw, message):
+    rng = np.random.default_rng(0)
+    with pytest.warns(osls.OpenSetWarning, match=message) as caught:
+        simulation.run(lambda key: (draw(key, rng), None), toy_study.estimator, 4)
+    assert caught[0].filename == __file__
+
+
+def test_named_rows_are_scored_for_false_discoveries_and_power():
+    def scenario(key):
+        y = jax.random.randint(key, (30,), -1, 3)
+        return y, simulation.Truth(jnp.ones(3) / 3, y_test=y)
+
+    estimators = {
+        "y": lambda y: y,
+        "some": lambda key, y: {"novel_rows": jax.random.bernoulli(key, 0.5, y.shape)},
+        "none": lambda y: {"novel_rows": y > 5},
+    }
+    results = simulation.run(scenario, estimators, 8).results
+    named, novel = results["some.novel_rows"] & (results["y"] >= 0), results["y"] == 2
+    assert_allclose(results["some.fdr"], (named & ~novel).sum(1) / named.sum(1))
+    assert_allclose(results["some.power"], (named & novel).sum(1) / novel.sum(1))
+    assert not np.any([results["none.fdr"], results["none.power"]])
+
+
+def test_a_truth_unpacks_in_three_and_keeps_the_unlabelled_rows_classes():
+    scenario = simulation.gaussian_scenario([0, 50], [0.5, 0.5], n=5, m=20)
+    data, truth = jax.jit(lambda key: scenario(key))(jax.random.key(0))
+    pi, _, _ = truth
+    for each in (truth, truth._replace(pi=pi), pickle.loads(pickle.dumps(truth))):
+        assert_array_equal(each.y_test, data.x_test[:, 0] > 25)
+
+
+@pytest.mark.slow
+def test_the_quick_coverage_is_that_of_the_ends_and_the_default_names_rows():
+    estimators = {
+        "ends": simulation.mele(level=0.5),
+        "quick": simulation.mele(level=0.5, ends=False),
+        "robust": osls.methods.Robust(),
+    }
+    scenario = simulation.gaussian_scenario(2 * samples.ONE_MEANS, [0.6, 0.4], n=200, m=300)
+    study = simulation.run(scenario, estimators, 20)
+    assert not np.any(study.compare("ends", "quick").measures["ends - quick"]["coverage"][:2])
+    measures = study.summary().measures["robust"]
+    assert 0 < measures["fdr"].value < 0.1 + 3 * measures["fdr"].error
+    assert measures["power"].value > 0.9
+    assert measures["rejection"].value == 1
+
+
+def test_use_cores_makes_devices_or_says_that_it_is_too_late():
+    code = "import jax, osls_jax; osls_jax.simulation.use_cores(3); assert jax.device_count() == 3"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    simulation.use_cores(jax.device_count())
+    with pytest.raises(RuntimeError, match="already started"):
+        simulation.use_cores(5)
 
 
 @pytest.mark.slow
@@ -160,6 +268,7 @@ def test_resampled_splits_are_disjoint_and_have_the_shares_asked_for(pad):
         (lambda: simulation.run(toy_study.scenario, jnp.mean, 2, seed=2**32), r"below 2\*\*32"),
         (lambda: simulation.run(toy_study.scenario, {"truth": jnp.mean}, 2), "another name"),
         (lambda: simulation.run(jax.random.normal, jnp.mean, 2), r"return \(data, truth\)"),
+        (lambda: simulation.run(toy_study.scenario, lambda x, point: x, 2), "with run_grid"),
         (lambda: simulation.gaussian_scenario([0, 1], [0.5, 0.6]), "sum to 1"),
         (lambda: simulation.gaussian_scenario([0, 1], [0.5, 0.5], covariances=[[-1]]), "definite"),
         (lambda: simulation.resampled_scenario([1, 2], ["a", "b"], "z"), r"one of \['a', 'b'\]"),

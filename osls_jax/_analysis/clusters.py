@@ -7,6 +7,7 @@ joined until few links cross between any two, and a gap parts them.
 
 import dataclasses
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,12 +50,8 @@ def novel_clusters(data: Data, novel: np.ndarray, distinct: np.ndarray) -> np.nd
     size, count = len(rows), _NEIGHBOURS if len(rows) >= 5 * _NEIGHBOURS else _LEAST_ROWS - 1
     x = np.asarray(data.x_test)
     used = np.arange(padding.rounded(size)) < size
-    part = dataclasses.replace(
-        data,
-        x_test=padding.lengthened(x[rows], len(used)),
-        weights_test=used.astype(x.dtype),
-        batch=None,
-    )
+    own: dict[str, Any] = {"x_test": padding.lengthened(x[rows], len(used)), "batch": None}
+    part = dataclasses.replace(data, **own | {"weights_test": used.astype(x.dtype)})
     projection, points, links, ends = jax.device_get(deferred.computed(_walk(part, count=count)))
     hierarchy = scipy.cluster.hierarchy  # which SciPy imports only now
     tree = hierarchy.linkage(ends[:size, :size], "ward")
@@ -64,7 +61,7 @@ def novel_clusters(data: Data, novel: np.ndarray, distinct: np.ndarray) -> np.nd
         return found
     if size < novel.sum():
         votes = np.eye(MOST_CLUSTERS, dtype=x.dtype)[padding.lengthened(groups, len(used))].T
-        model = NeighbourClassifier(projection, points, used, votes)  # type: ignore[arg-type]
+        model: Any = NeighbourClassifier(projection, points, used, votes)  # type: ignore[arg-type]
         found[novel] = padding.by_row(model, x[novel]).argmax(1)
     found[rows] = groups
     sizes = np.bincount(found[novel], np.asarray(data.weights_test)[novel])

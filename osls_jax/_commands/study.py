@@ -21,7 +21,6 @@ from osls_jax._runtime import compiling, precision
 from osls_jax._runtime.cores import use_cores
 from osls_jax._support import files
 from osls_jax._support.text import note
-from osls_jax.simulation._estimators import mele_with_coverage
 from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._study import columns_of, joined
 
@@ -158,8 +157,7 @@ def _estimators(arguments: argparse.Namespace) -> dict[str, Callable[..., Any]]:
     if arguments.no_coverage:
         every["mele"] = methods.Mele(ridge=ridge, level=None)
     elif not (arguments.lengths or arguments.json or arguments.output or arguments.checkpoint):
-        known: dict[str, Any] = {"pi": truth, "ridge": ridge, "level": given["level"]}
-        every["mele"] = functools.partial(mele_with_coverage, **known)
+        every["mele"] = simulation.mele(ridge, given["level"], ends=False)
     return {name: every[name] for name in arguments.methods}
 
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._inference.anchor import Anchor, close_modes, locate
@@ -15,7 +16,7 @@ _TOLERANCE = 0.01  # the last Newton step, which is taken unchecked, squares it
 
 
 def covers(
-    fit: Fit, data: Data, pi: Float[Array, "K+1"], level: float
+    fit: Fit, data: Data, pi: Float[Array, "K+1"], level: ArrayLike
 ) -> tuple[Bool[Array, "K+1"], Int[Array, ""]]:
     """Whether each of `intervals` holds its entry of `pi`, and a status for them all."""
     solver = choice.solver(data, fit.method)

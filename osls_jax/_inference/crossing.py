@@ -1,4 +1,4 @@
-"""Follow the profile likelihood of one share outwards, until its ratio meets a bound."""
+"""Follow the profile likelihood of a share or contrast outwards, until its ratio meets a bound."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from osls_jax._model.contrast import HeldContrast
 from osls_jax._model.implicit import LinearMap
 from osls_jax._model.numerics import dot, select
 from osls_jax._model.problems import Point, Profile
@@ -27,44 +28,52 @@ class Tangent(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The problems in which π_k is held at sin²(angle) of what the known shares leave.
+    """The problems in which weights · π is held at sin²(angle) of the way through its range.
 
-    In this angle the root of the ratio is nearly straight, also near 0 and 1.
+    In this angle the root of the ratio is nearly straight, also near the range's ends.
     """
 
     profile: Profile
-    k: Int[Array, ""]
+    weights: Float[Array, "C"]
 
     @property
-    def chosen(self) -> Array:
-        return jnp.arange(len(self.profile.known)) == self.k
+    def free(self) -> Array:
+        return jnp.isnan(self.profile.known)
 
     @property
-    def others(self) -> Array:
-        """The free classes besides k."""
-        return jnp.isnan(self.profile.known) & ~self.chosen
+    def span(self) -> tuple[Array, Array]:
+        """The least weight of a free class, and how much more the greatest is."""
+        weights = jnp.where(self.free, self.weights, self.weights[self.free.argmax()])
+        return weights.min(), weights.max() - weights.min()
 
     @property
     def movable(self) -> Array:
-        return jnp.isnan(self.profile.known[self.k]) & self.others.any()
+        return self.span[1] > 0
 
-    def share(self, angle: Array) -> Array:
-        return (1 - jnp.nansum(self.profile.known)) * jnp.sin(angle) ** 2
+    @property
+    def scaled(self) -> Array:
+        """The free classes' weights, from 0 to 1."""
+        least, width = self.span
+        return jnp.where(self.free, self.weights - least, 0) / jnp.where(self.movable, width, 1)
+
+    def value(self, angle: Array) -> Array:
+        held, (least, width) = jnp.where(self.free, 0, self.profile.known), self.span
+        return dot(self.weights, held) + (1 - held.sum()) * (least + width * jnp.sin(angle) ** 2)
 
     def angle(self, pi: Array) -> Array:
-        rest = jnp.where(self.others, pi, 0).sum()
-        return jnp.arctan2(jnp.sqrt(pi[self.k] + 1e-30), jnp.sqrt(rest + 1e-30))
+        pi, scaled = jnp.where(self.free, pi, 0), self.scaled
+        return jnp.arctan2(*(jnp.sqrt(dot(pi, part) + 1e-30) for part in (scaled, 1 - scaled)))
 
     def problem(self, angle: Array) -> Profile:
-        known = jnp.where(self.chosen & self.movable, self.share(angle), self.profile.known)
-        return self.profile._replace(known=known)
+        return self.profile._replace(contrast=HeldContrast(self.scaled, jnp.sin(angle) ** 2))
 
     def slope(self, angle: Array, point: Point) -> Array:
-        """The profile's derivative in the angle, at a constrained maximum (envelope theorem)."""
+        """The profile's derivative in the angle, from a constrained maximum's multiplier."""
         design = self.profile.design
         counts = dot(point.responsibilities(design), design.unlabelled)
-        rest = jnp.where(self.others, counts, 0).sum()
-        return 2 * (counts[self.k] / jnp.tan(angle) - rest * jnp.tan(angle))
+        gaps = self.scaled * jnp.cos(angle) ** 2 - (1 - self.scaled) * jnp.sin(angle) ** 2
+        gaps, pi = jnp.where(self.free, gaps, 0), jnp.where(self.free, point.pi, 0)
+        return jnp.sin(2 * angle) * dot(counts, gaps) * pi.sum() / dot(pi, gaps**2)
 
     def tangent(self, point: Point, inverse_curvature: LinearMap) -> Tangent:
         """How the path leaves an unconstrained maximum, by its quadratic model."""
@@ -74,6 +83,14 @@ class Line(NamedTuple):
         variance = jnp.maximum((gradient * response).sum(), 1e-12)
         _, direction = jax.jvp(self.profile.decode, (z,), (response / variance,))
         return Tangent(angle, point, direction, jnp.sqrt(variance))
+
+
+class ShareLine(Line):
+    """For weights that pick out one share, which is less work to hold."""
+
+    def problem(self, angle: Array) -> Profile:
+        chosen = (self.weights == 1) & self.movable
+        return self.profile._replace(known=jnp.where(chosen, self.value(angle), self.profile.known))
 
 
 class Crossing(NamedTuple):

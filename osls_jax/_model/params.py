@@ -83,10 +83,35 @@ def posterior(params: Params, x: Any) -> Float[Array, "rows K+1"]:
         >>> posterior(Params(gamma=[[0.0, 1.0]], pi=[0.25, 0.75]), [0.0]).tolist()
         [[0.25, 0.75]]
     """
+    return _posterior(*_checked(params, x))
+
+
+def log_posterior(params: Params, x: Any) -> Float[Array, "rows K+1"]:
+    """The logarithm of `posterior`. It stays finite far from the data, as do its derivatives.
+
+    Only a class whose share is exactly 0 gets −inf.
+
+    Args:
+        params: θ, usually `fit.params`.
+        x: features, (rows, q), by position.
+
+    Examples:
+        >>> log_posterior(Params(gamma=[[0.0, 1.0]], pi=[0.5, 0.5]), [1000.0]).tolist()
+        [[-1000.0, 0.0]]
+    """
+    return _log_posterior(*_checked(params, x))
+
+
+def _checked(params: Params, x: Any) -> tuple[Params, Array]:
     params = check_params(params)
-    return _posterior(
-        params, checks.rows_to_score(x, params.gamma.shape[1] - 1, params.gamma.dtype)
-    )
+    return params, checks.rows_to_score(x, params.gamma.shape[1] - 1, params.gamma.dtype)
+
+
+@compiled
+def _log_posterior(params: Params, x: Array) -> Array:
+    absent = params.pi == 0
+    priors = jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, params.pi)))
+    return jax.nn.log_softmax(priors[:, None] + log_ratios(params.gamma, x), 0).T
 
 
 @compiled

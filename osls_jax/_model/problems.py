@@ -3,7 +3,7 @@
 | problem | s_k | its maximum is |
 |---|---|---|
 | `FreeShares` | free for each known class | the MELE |
-| `Profile` | π_k / S_k | the MELE with any shares held fixed |
+| `Profile` | π_k / S_k | the MELE with any shares, or a contrast of them, held fixed |
 | `TiedShares` | given | Mul-PU, or with no unlabelled rows a multinomial regression |
 """
 
@@ -12,9 +12,10 @@ from typing import NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from osls_jax._model import likelihood
+from osls_jax._model.contrast import HeldContrast
 from osls_jax._model.design import Design
 from osls_jax._model.likelihood import Coefficients, Expansion
 from osls_jax._model.numerics import dot, with_value
@@ -180,20 +181,26 @@ class FreeShares(NamedTuple):
 class Profile(NamedTuple):
     """The penalised ℓ(θ) itself, with the shares in `known` held fixed and the NaN ones free.
 
-    The free shares divide what is left in proportion to u_k². z is (coefficients, u).
+    The free shares divide what is left in proportion to u_k², within each of a contrast's two
+    groups if one is held. z is (coefficients, u).
     """
 
     design: Design
     known: Float[Array, "C"]
+    contrast: HeldContrast | None = None
 
     def encode(self, point: Point) -> Array:
-        free = jnp.where(jnp.isnan(self.known), jnp.maximum(point.pi, _SMALLEST_SHARE), 0)
-        roots = jnp.sqrt(free / jnp.maximum(free.sum(), _SMALLEST_SHARE))
-        return jnp.concatenate([point.coefficients.ravel(), roots])
+        groups = self._groups()
+        free = jnp.where(groups, jnp.maximum(point.pi, _SMALLEST_SHARE)[None], 0)
+        squares = (free / jnp.maximum(free.sum(1, keepdims=True), _SMALLEST_SHARE)).sum(0)
+        return jnp.concatenate([point.coefficients.ravel(), jnp.sqrt(squares)])
 
     def decode(self, z: Array) -> Point:
         coefficients, roots = split(z, self.design)
-        return Point(coefficients, hold(_off_zero(roots) ** 2, self.known))
+        amounts = _off_zero(roots) ** 2
+        if self.contrast is not None:
+            amounts *= self.contrast.factors(amounts, self._groups())
+        return Point(coefficients, hold(amounts, self.known))
 
     def value(self, z: Array) -> Array:
         return self.decode(z).objective(self.design) - self._slack(split(z, self.design)[1])
@@ -205,6 +212,10 @@ class Profile(NamedTuple):
         def log_shares(u: Array) -> Array:
             """Less constants, since in float32 the logarithm's curvature at a held 0 overflows."""
             squares = _off_zero(u) ** 2
+            if self.contrast is not None:
+                factors = self.contrast.factors(squares, self._groups())
+                live = moves & (factors > _SMALLEST_ROOT)
+                return jnp.where(live, jnp.log(squares) + jnp.log(jnp.where(live, factors, 1)), 0)
             total = jnp.where(moves.any(), jnp.where(moves, squares, 0).sum(), 1)
             return jnp.where(moves, jnp.log(squares) - jnp.log(total), 0)
 
@@ -239,11 +250,16 @@ class Profile(NamedTuple):
             hessian - jnp.pad(bend, (0, len(sizes))),
         )
 
+    def _groups(self) -> Bool[Array, "groups C"]:
+        """The free classes, in groups within which only the ratios of u count."""
+        free = jnp.isnan(self.known)[None]
+        return free if self.contrast is None else free & self.contrast.groups
+
     def _slack(self, roots: Array) -> Array:
         """A term that is 0 at the maximum, and pins what the shares leave free in u."""
-        free = jnp.isnan(self.known)
-        radius = jnp.where(free.any(), jnp.where(free, roots**2, 0).sum(), 1)
-        slack = (radius - 1) ** 2 / 4 + jnp.where(free, 0, roots**2).sum()
+        groups = self._groups()
+        radii = jnp.where(groups.any(1), jnp.where(groups, roots[None] ** 2, 0).sum(1), 1)
+        slack = ((radii - 1) ** 2).sum() / 4 + jnp.where(groups.any(0), 0, roots**2).sum()
         return self.design.unlabelled.sum() * slack
 
 

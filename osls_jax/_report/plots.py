@@ -16,10 +16,10 @@ from osls_jax._model.data import Data, check_data, pooled_features, pooled_weigh
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status
 from osls_jax._report import fields
+from osls_jax._report.axes import axes_of, class_names, legend, offset
 from osls_jax._solvers.fit import Fit
 from osls_jax._support import extras
 from osls_jax._support.text import printable
-from osls_jax.simulation import Study, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ def elr_curve(
     margin = 0.3 * (upper - lower)
     values = np.linspace(max(lower - margin, 0), min(upper + margin, 1), 41)
     bound = NormalDist().inv_cdf((1 + level) / 2) ** 2
-    ax = _axes(ax)
+    ax = axes_of(ax)
     ax.plot(values, np.asarray(elr(fit, data, k, values)), color="C0")
     ax.axhline(bound, color="0.4", linewidth=1)
     ax.axvspan(lower, upper, color="C0", alpha=0.12, linewidth=0)
@@ -73,10 +73,10 @@ def shares(
         ax: where to draw.
     """
     arrays = _stacked(estimates)
-    names = _class_names(labels, arrays.shape[2])
-    ax, places, handles = _axes(ax), np.arange(len(names)), {}
+    names = class_names(labels, arrays.shape[2])
+    ax, places, handles = axes_of(ax), np.arange(len(names)), {}
     for index, (name, (pi, lower, upper)) in enumerate(zip(estimates, arrays, strict=True)):
-        rows = places + _offset(index, len(arrays))
+        rows = places + offset(index, len(arrays))
         ax.hlines(rows, lower, upper, color=f"C{index}")
         (handles[name],) = ax.plot(pi, rows, "o", color=f"C{index}", clip_on=False)
     if truth is not None:
@@ -85,7 +85,7 @@ def shares(
     ax.set(xlabel="share of the unlabelled sample", xlim=(0, None), ylim=(len(names) - 0.5, -0.5))
     ax.grid(axis="x", alpha=0.3)
     if len(handles) > 1:
-        _legend(ax, list(handles.values()), list(handles))
+        legend(ax, list(handles.values()), list(handles))
     return ax
 
 
@@ -103,7 +103,7 @@ def shares_by_sample(
         ax: where to draw.
     """
     pi, lower, upper = _stacked(estimates).swapaxes(0, 1)
-    ax, places, bars = _axes(ax), np.arange(len(pi)), []
+    ax, places, bars = axes_of(ax), np.arange(len(pi)), []
     starts = pi[:, -1:] + np.cumsum(pi, 1) - pi
     for k, colour in enumerate(_colours(pi.shape[1] - 1)):
         bars.append(ax.barh(places, pi[:, k], left=starts[:, k], color=colour, alpha=0.75))
@@ -111,7 +111,7 @@ def shares_by_sample(
     ax.hlines(places, lower[:, -1], upper[:, -1], color="black")
     ax.set_yticks(places, [printable(name) for name in estimates], parse_math=False)
     ax.set(xlabel="share of the sample", xlim=(0, 1), ylim=(len(pi) - 0.5, -0.5))
-    _legend(ax, bars, _class_names(labels, pi.shape[1]), beside=True)
+    legend(ax, bars, class_names(labels, pi.shape[1]), beside=True)
     return ax
 
 
@@ -139,7 +139,7 @@ def samples(
     known, predicted = data.num_known, np.asarray(checks.numeric(predicted, "predicted"))
     if predicted.shape != data.weights_test.shape or not np.isin(predicted, range(known + 1)).all():
         raise ValueError(f"predicted must give each unlabelled row a class in 0..{known}.")
-    names, predicted = _class_names(labels, known + 1), predicted.astype(int)
+    names, predicted = class_names(labels, known + 1), predicted.astype(int)
     if clusters is not None:
         clusters = np.asarray(checks.numeric(clusters, "clusters")).astype(int)
         if clusters.shape != predicted.shape:
@@ -150,7 +150,7 @@ def samples(
     points, n = _plane(data, predicted), len(data.x_train)
     before = _drawn(points[:, :n], data.y_train, data.weights_train, known)
     after = _drawn(points[:, n:], predicted, data.weights_test, known + count)
-    ax, handles, colours = _axes(ax), [], _colours(known + count - 1)
+    ax, handles, colours = axes_of(ax), [], _colours(known + count - 1)
     for k, colour in enumerate(colours[:known]):
         old, new = before[k], after[k]
         ax.plot(*old, "o", ms=3.5, mfc="none", mec=colour, mew=0.5, alpha=0.3, zorder=1)
@@ -161,7 +161,7 @@ def samples(
     for rows, colour in zip(after[known:], ["black", *colours[known:]], strict=True):
         handles += ax.plot(*rows, "x", ms=3.5, color=colour, mew=0.7, alpha=0.8)
     ax.set(xticks=[], yticks=[], xlabel="rings: labelled; dots: unlabelled; arrows: moves")
-    _legend(ax, handles, names, beside=True)
+    legend(ax, handles, names, beside=True)
     return ax
 
 
@@ -179,9 +179,9 @@ def trials(result: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None
     if tried is None or not np.any(tried.done):
         raise ValueError("There are no trials to draw; give batch=, with two or more batches.")
     if hasattr(result, "classes_"):
-        return draw_trials(tried, labels or result._labels(), _axes(ax))
+        return draw_trials(tried, labels or result._labels(), axes_of(ax))
     checks.one_result(result.pi)
-    return draw_trials(tried, _class_names(labels, len(result.pi)), _axes(ax))
+    return draw_trials(tried, class_names(labels, len(result.pi)), axes_of(ax))
 
 
 def draw_trials(tried: Trials, labels: Sequence[Any], ax: "Axes") -> "Axes":
@@ -196,7 +196,7 @@ def draw_trials(tried: Trials, labels: Sequence[Any], ax: "Axes") -> "Axes":
             (handles[k],) = ax.plot(truth[own], estimate[own], mark, color=colour, ms=5, alpha=0.8)
     ax.set(xlabel="true novel share", ylabel="estimate", aspect="equal")
     ax.set_title(f"{done.sum()} trials on {int(tried.batches)} labelled batches")
-    _legend(ax, list(handles.values()), [names[k] for k in handles], beside=True)
+    legend(ax, list(handles.values()), [names[k] for k in handles], beside=True)
     ax.get_legend().set_title("withheld")  # type: ignore[union-attr]
     return ax
 
@@ -226,38 +226,12 @@ def distributions(
         raise ValueError("These parameters are infeasible for this data; pass its own fit.params.")
     order = np.argsort(values)
     order = order[mass.sum(0)[order] > 0]
-    ax = _axes(ax)
+    ax = axes_of(ax)
     lines = [ax.step(values[order], np.cumsum(row[order]), where="post")[0] for row in mass]
     lines[-1].set(color="black", linestyle="--")
     ax.set_xlabel(f"feature {feature}" if name is None else printable(name), parse_math=False)
     ax.set_ylabel("fitted distribution function")
-    _legend(ax, lines, _class_names(labels, len(mass)))
-    return ax
-
-
-def study(summary: Summary | Study, measure: str = "rmse", *, ax: "Axes | None" = None) -> "Axes":
-    """One measure for every estimator and class, with bars of two Monte Carlo standard errors.
-
-    Args:
-        summary: a study, or its summary.
-        measure: a name in `summary.measures`, such as "rmse", "bias", "coverage" or "accuracy".
-        ax: where to draw.
-    """
-    measures = (summary.summary() if isinstance(summary, Study) else summary).measures
-    found = {name: own[measure] for name, own in measures.items() if measure in own}
-    if not found:
-        available = sorted({name for own in measures.values() for name in own})
-        raise ValueError(f"No estimator has the measure {measure!r}; choose one of {available}.")
-    ax, handles = _axes(ax), []
-    size = max(each.value.size for each in found.values())
-    for index, (value, error, _) in enumerate(found.values()):
-        places = np.arange(value.size) + _offset(index, len(found))
-        handles.append(ax.errorbar(places, value.ravel(), 2 * error.ravel(), fmt="o", capsize=3))
-    ax.set_xticks(range(size), _class_names(None, size) if size > 1 else [""])
-    ax.set_xlim(-0.5, size - 0.5)
-    ax.set_ylabel(printable(measure), parse_math=False)
-    ax.grid(axis="y", alpha=0.3)
-    _legend(ax, handles, list(found))
+    legend(ax, lines, class_names(labels, len(mass)))
     return ax
 
 
@@ -281,14 +255,6 @@ def _drawn(points: np.ndarray, classes: Any, weights: Any, count: int) -> list[n
     return [points[:, rows[np.asarray(classes)[rows] == k]] for k in range(count)]
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    return (
-        extras.require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        if ax is None
-        else ax
-    )
-
-
 def _stacked(estimates: Mapping[Any, tuple[Any, Any, Any]]) -> np.ndarray:
     arrays = [np.asarray(parts, float) for parts in estimates.values()]
     if len({a.shape for a in arrays}) != 1 or arrays[0].ndim != 2 or len(arrays[0]) != 3:
@@ -303,24 +269,3 @@ def _colours(known: int) -> list[Any]:
     return list(
         extras.require("matplotlib", "plot").colormaps["turbo"](np.linspace(0.05, 1, known))
     )
-
-
-def _offset(index: int, count: int) -> float:
-    return 0.5 * (index - (count - 1) / 2) / count
-
-
-def _class_names(labels: Sequence[Any] | None, classes: int) -> list[str]:
-    if labels is None:
-        return [f"class {k}" for k in range(classes - 1)] + ["novel"]
-    if len(labels) != classes:
-        raise ValueError(f"There are {len(labels)} labels; give {classes}, the novel one last.")
-    return [printable(label) for label in labels]
-
-
-def _legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str], beside: bool = False) -> None:
-    """Names are set afterwards, or a leading underscore would hide one and $…$ be read as math."""
-    outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    outside |= {"markerscale": 2, "ncols": 1 + len(names) // 20}
-    legend = ax.legend(handles, ["name"] * len(names), **(outside if beside else {}))
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=printable(name), parse_math=False)

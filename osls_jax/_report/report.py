@@ -180,7 +180,9 @@ class Report:
         elif self.guarantees is not None:
             level = "" if self.level is None else f" ({100 * self.level:g}% confidence)"
             least = self.guarantees.at_least
-            lines.append(f"With no model, the novel share is at least {_share(least)}{level}.")
+            lines.append(
+                f"With no model, the novel share is at least {_share(float(least))}{level}."
+            )
             lines += self._reach()
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")

@@ -1,4 +1,4 @@
-"""Putting a CPU's cores to work. What lasts for a whole process is for the commands alone."""
+"""Putting a CPU's cores to work. What lasts for a whole process is done only on request."""
 
 import contextlib
 import functools
@@ -48,9 +48,9 @@ def available() -> int:
 
 def use_cores(count: int | None = None) -> None:
     """Make a CPU device of each core, or of so many. It must precede JAX's first operation."""
+    jax.config.update("jax_num_cpu_devices", count or available())
     # Each device has a core to itself, so XLA should not spread one replicate over more.
     os.environ.setdefault("PJRT_NPROC", "1")
-    jax.config.update("jax_num_cpu_devices", count or available())
 
 
 def use_threads() -> None:

@@ -5,10 +5,29 @@ from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len
 
+_LATEX = str.maketrans(
+    {each: f"\\{each}" for each in "#$%&_{}"}
+    | {each: f"{{{each}}}" for each in "[]*"}  # which a line's end would take for its own
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
+
 
 def printable(value: object) -> str:
     """Text on one line, with control characters spelt out so that a terminal only shows them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def brief(value: object) -> str:
+    """A parameter's value, with floats to six digits."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(brief, value))})"
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def latex(value: object) -> str:
+    """Text that LaTeX prints as it is."""
+    return printable(value).translate(_LATEX)
 
 
 def note(text: str) -> None:

@@ -1,17 +1,15 @@
 """Monte Carlo studies: any scenario, any estimators, over all devices, with checkpoints."""
 
 from osls_jax.simulation._estimators import mele
-from osls_jax.simulation._runner import run, run_grid
-from osls_jax.simulation._scenarios import (
-    Truth,
-    gaussian_scenario,
-    paper_scenario,
-    resampled_scenario,
-)
+from osls_jax.simulation._grid import Grid
+from osls_jax.simulation._runner import run, run_grid, use_cores
+from osls_jax.simulation._scenarios import gaussian_scenario, paper_scenario, resampled_scenario
 from osls_jax.simulation._study import Study
 from osls_jax.simulation._summary import Summary
+from osls_jax.simulation._truth import Truth
 
 __all__ = [
+    "Grid",
     "Study",
     "Summary",
     "Truth",
@@ -21,4 +19,5 @@ __all__ = [
     "resampled_scenario",
     "run",
     "run_grid",
+    "use_cores",
 ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,30 +14,29 @@ from osls_jax._methods.result import Result
 from osls_jax._model import checks
 from osls_jax._model.data import Data
 from osls_jax._solvers.fit import SolverName, fit
+from osls_jax.simulation._truth import Truth
 
 
 def mele(
-    ridge: float = 0.01, level: float | None = 0.95, method: SolverName = "auto"
-) -> Callable[[Data], Result]:
+    ridge: float = 0.01,
+    level: float | None = 0.95,
+    method: SolverName = "auto",
+    *,
+    ends: bool = True,
+) -> Callable[..., Result]:
     """`methods.Mele`, as an estimator that takes no key.
 
     Args:
         ridge: as in `fit`.
         level: the intervals' level, or None to leave them out.
         method: as in `fit`.
+        ends: if False, record only whether each interval holds the true share. That takes the
+            ratio at the truth alone, which is quicker, but it gives no lengths.
     """
     checks.scalar(ridge, "ridge", 0, jnp.inf)
     if level is not None:
         level = float(checks.scalar(level, "level", 0, 1, strict=True))
-    return _Mele(float(ridge), level, method)
-
-
-def mele_with_coverage(data: Data, pi: list[float], ridge: float, level: float) -> Result:
-    """`mele`, but that it records only whether each interval would hold the true share."""
-    result = fit(data, ridge)
-    covered, status = covers(result, data, jnp.asarray(pi, result.pi.dtype), level)
-    status = jnp.maximum(result.status, status)
-    return _Covering(result.pi, status=status, classifier=result.params, coverage=covered)
+    return (_Mele if ends or level is None else _CoveringMele)(float(ridge), level, method)
 
 
 @jax.tree_util.register_dataclass
@@ -54,3 +54,19 @@ class _Mele:
 
     def __call__(self, data: Data) -> Result:
         return Mele(**vars(self))(None, data)  # type: ignore[arg-type]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _CoveringMele(_Mele):
+    def __call__(self, data: Data, truth: Any) -> Result:  # type: ignore[override]
+        pi, result = (
+            truth.pi if isinstance(truth, Truth) else truth,
+            fit(data, self.ridge, self.method),
+        )
+        if not hasattr(pi, "__len__") or len(pi) != len(result.pi):
+            raise ValueError("ends=False needs the true shares; make the scenario return a Truth.")
+        assert self.level is not None
+        covered, status = covers(result, data, jnp.asarray(pi, result.pi.dtype), self.level)
+        status = jnp.maximum(result.status, status)
+        return _Covering(result.pi, status=status, classifier=result.params, coverage=covered)

@@ -11,6 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+# Primitives whose callables are rules of differentiation, or print, or are a named generator's.
+_INERT = ("custom_jvp", "custom_vjp", "checkpoint", "remat", "debug", "random_")
+
 
 def digest(parts: Iterable[bytes]) -> str:
     """SHA-256 of the parts, each by itself."""
@@ -22,19 +25,18 @@ def of_values(tree: Any) -> str:
     return digest(_array(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def of_program(jaxpr: Any) -> str | None:
-    """The digest of a closed jaxpr; None if it calls back into Python, which could do anything."""
+def of_program(jaxpr: Any) -> tuple[str, list[Any]]:
+    """The digest of a closed jaxpr, and the Python callables in it, which that does not cover."""
     walk = _Walk()
-    found = digest(walk.parts(jaxpr))
-    return None if walk.calls_back else found
+    return digest(walk.parts(jaxpr)), walk.callables
 
 
 class _Walk:
     def __init__(self) -> None:
-        self.calls_back = False
+        self.callables: list[Any] = []
         self.seen: dict[int, tuple[Any, bytes]] = {}  # one inner program serves many calls
 
-    def parts(self, value: Any) -> Iterator[bytes]:
+    def parts(self, value: Any, runs: bool = False) -> Iterator[bytes]:
         if hasattr(value, "eqns"):
             if id(value) not in self.seen:
                 self.seen[id(value)] = value, digest(self._program(value)).encode()
@@ -45,13 +47,15 @@ class _Walk:
             )
             yield b"%d items" % len(value)
             for item in items:
-                yield from self.parts(item)
+                yield from self.parts(item, runs)
         elif isinstance(value, set | frozenset):
             yield repr(sorted(map(str, value))).encode()
         elif hasattr(value, "__array__") and not isinstance(value, type):
             yield _array(value)
         elif isinstance(value, type) or not (callable(value) or hasattr(value, "call_wrapped")):
             yield re.sub(r" at 0x\w+", "", repr(value)).encode()
+        elif runs and not isinstance(value, jax.sharding.Mesh):  # which is a decorator too
+            self.callables.append(value)
 
     def _program(self, program: Any) -> Iterator[bytes]:
         numbers: dict[int, int] = {}
@@ -67,9 +71,8 @@ class _Walk:
         program = getattr(program, "jaxpr", program)
         yield from named([*program.constvars, *program.invars])
         for equation in program.eqns:
-            self.calls_back |= equation.primitive.name in ("pure_callback", "io_callback")
-            yield equation.primitive.name.encode()
-            yield from self.parts(equation.params)
+            yield (name := equation.primitive.name).encode()
+            yield from self.parts(equation.params, runs=not name.startswith(_INERT))
             yield from named([*equation.invars, *equation.outvars])
         yield from named(program.outvars)
 

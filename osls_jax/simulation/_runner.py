@@ -15,10 +15,13 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osls_jax._model import checks
+from osls_jax._runtime import cores
 from osls_jax._support.files import PathLike
-from osls_jax._support.text import printable
+from osls_jax._support.text import brief, printable
 from osls_jax.simulation import _hosts
 from osls_jax.simulation._checkpoint import Checkpoint
+from osls_jax.simulation._grid import Grid
+from osls_jax.simulation._randomness import check_randomness
 from osls_jax.simulation._replicate import AXIS, Estimator, Task, batch
 from osls_jax.simulation._scenarios import Scenario
 from osls_jax.simulation._study import Results, Study, joined
@@ -48,8 +51,8 @@ def run(
 
     Args:
         scenario: a pure function from a key to `(data, truth)`; see `Truth`.
-        estimators: a pure function from data to any pytree, or several by name. One that has a
-            required argument `key` gets a random key of its own.
+        estimators: a pure function from data to any pytree, or several by name. By a required
+            argument `key` it asks for a random key of its own, and by `truth` for the truth.
         replicates: how many.
         seed: an integer below 2³².
         batch_size: replicates in one `vmap` on each device: by default 1 on a CPU, else 256.
@@ -63,37 +66,8 @@ def run(
         >>> run(scenario, {"mean": lambda data: data.mean()}, replicates=4).results["mean"].shape
         (4,)
     """
-    replicates = checks.count(replicates, "replicates", 1)
-    if checks.count(seed, "seed", 0) >= 2**32:
-        raise ValueError(f"seed is {seed}; give an integer below 2**32.")
-    task = Task.of(scenario, estimators, seed)
-    names = tuple(task.estimators)
-    batches = _Batches(task, jax.devices() if devices is None else devices, batch_size, replicates)
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint), task, names)
-    parts = [] if store is None else store.resume(lambda: next(batches.between(0, replicates)))
-    done = sum(len(next(iter(part.values()))) for part in parts)
-
-    bar = Progress(
-        TextColumn("{task.description}", markup=False),
-        *Progress.get_default_columns()[1:],
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        disable=not progress or jax.process_index() != 0,
-        refresh_per_second=4,
-    )
-    with bar:
-        label = printable(progress) if isinstance(progress, str) else "replicates"
-        line = bar.add_task(label, total=replicates, completed=min(done, replicates))
-        try:
-            for part in batches.between(done, replicates):
-                parts.append(part)
-                bar.advance(line, len(next(iter(part.values()))))
-                if store is not None and store.due():
-                    store.save(joined(parts))
-        finally:  # an interrupted run keeps what it finished
-            if store is not None and done < replicates and parts:
-                store.save(joined(parts))
-    return Study({name: rows[:replicates] for name, rows in joined(parts).items()}, names, seed)
+    options = seed, batch_size, devices, checkpoint, progress
+    return _run(scenario, estimators, None, replicates, *options)
 
 
 def run_grid(
@@ -105,7 +79,7 @@ def run_grid(
     checkpoint: PathLike | None = None,
     progress: bool = False,
     **options: Any,
-) -> dict[tuple[Any, ...], Study]:
+) -> Grid:
     """`run` at every combination of a scenario's parameters, with common random numbers.
 
     Scenarios that are pytrees of one shape share one compilation. The built-in ones are, and so
@@ -114,34 +88,106 @@ def run_grid(
     Args:
         make_scenario: takes the parameters by keyword, like `paper_scenario`.
         grid: the values of each parameter; they must be hashable, so use tuples for vectors.
-        estimators: as in `run`.
+        estimators: as in `run`. By a required argument `point`, one asks for the parameters'
+            values as a dict. Its floats are traced, and its integers and text are not.
         replicates: how many at each point.
         checkpoint: a folder, for a file at each point.
         progress: show a bar for each point.
         **options: `seed`, `batch_size` and `devices`, as in `run`.
 
     Returns:
-        The studies, by the tuple of their parameters' values in the order of `grid`.
+        A dict of the studies, by the tuple of their parameters' values in the order of `grid`.
     """
     points = list(dict.fromkeys(itertools.product(*grid.values())))
     settings = [dict(zip(grid, point, strict=True)) for point in points]
     scenarios = [make_scenario(**setting) for setting in settings]  # fail before any is run
     if checkpoint is not None:
         Path(checkpoint).mkdir(parents=True, exist_ok=True)
-    studies = {}
+    studies = Grid(parameters=list(grid))
     for number, (point, setting) in enumerate(zip(points, settings, strict=True)):
-        label = ", ".join(
-            f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in setting.items()
-        )
-        studies[point] = run(
+        studies[point] = _run(
             scenarios[number],
             estimators,
+            setting,
             replicates,
             checkpoint=None if checkpoint is None else Path(checkpoint, f"point-{number}.npz"),
-            progress=progress and label,
+            progress=progress and ", ".join(f"{k}={brief(v)}" for k, v in setting.items()),
             **options,
         )
     return studies
+
+
+def use_cores(count: int | None = None) -> None:
+    """Make a CPU device of each core, so that a study runs on all of them, as `osls study` does.
+
+    Call it before JAX's first operation. It lasts for the process, in which any one computation
+    then keeps to one core. Calling it again with the same count does nothing.
+
+    Args:
+        count: how many, if not all that this process may use.
+    """
+    count = cores.available() if count is None else checks.count(count, "count", 1)
+    try:
+        cores.use_cores(count)
+    except RuntimeError:
+        if len(jax.local_devices(backend="cpu")) != count:
+            raise RuntimeError(
+                "JAX has already started, and cannot change its devices; call use_cores before "
+                "any other work, in a notebook after restarting the kernel."
+            ) from None
+
+
+def _run(
+    scenario: Scenario,
+    estimators: Estimator | Mapping[str, Estimator],
+    point: dict[str, Any] | None,
+    replicates: int,
+    seed: int = 0,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | str = False,
+) -> Study:
+    replicates = checks.count(replicates, "replicates", 1)
+    if checks.count(seed, "seed", 0) >= 2**32:
+        raise ValueError(f"seed is {seed}; give an integer below 2**32.")
+    task = Task.of(scenario, estimators, seed, point)
+    names = tuple(task.estimators)
+    batches = _Batches(task, jax.devices() if devices is None else devices, batch_size, replicates)
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), task, names)
+    if replicates > 1:
+        check_randomness(task.scenario)
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        *Progress.get_default_columns()[1:],
+        MofNCompleteColumn(),
+        console=Console(stderr=True),
+        disable=not progress or jax.process_index() != 0,
+        refresh_per_second=4,
+    )
+
+    def shown(label: str, start: int, stop: int) -> Iterator[Results]:
+        line = bar.add_task(
+            printable(label), total=stop, completed=min(start, stop), visible=stop > 0
+        )
+        for part in batches.between(start, stop):
+            bar.advance(line, len(next(iter(part.values()))))
+            yield part
+
+    with bar:
+        again = functools.partial(shown, "checking the stored replicates", 0)
+        parts = [] if store is None else store.resume(again, replicates)
+        done = sum(len(next(iter(part.values()))) for part in parts)
+        try:
+            label = progress if isinstance(progress, str) else "replicates"
+            for part in shown(label, done, replicates):
+                parts.append(part)
+                if store is not None and store.due():
+                    store.save(joined(parts))
+        finally:  # an interrupted run keeps what it finished
+            if store is not None and done < replicates and parts:
+                store.save(joined(parts))
+    return Study({name: rows[:replicates] for name, rows in joined(parts).items()}, names, seed)
 
 
 class _Batches:

@@ -5,7 +5,7 @@ Those here are pytrees too. Their numbers are traced, so scenarios of one shape 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from osls_jax._model import checks
 from osls_jax._model.data import Data, bundle, make_data
 from osls_jax._model.folds import shuffled_order
-from osls_jax._support.storing import pytree
+from osls_jax.simulation._truth import Truth
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
 
@@ -25,21 +25,6 @@ PAPER_MEANS = (
     (-1, -2, -1, 2, 0, 0),
     (0, -1, -1, 1, 0, 0),
 )
-
-
-@pytree
-class Truth(NamedTuple):
-    """What estimates are scored against.
-
-    Attributes:
-        pi: the true shares of classes 0..K.
-        x: validation rows, for the accuracy of an estimate that can `classify`.
-        y: their classes; -1 marks padding.
-    """
-
-    pi: Float[Array, "K+1"]
-    x: Float[Array, "rows q"] | None = None
-    y: Int[Array, "rows"] | None = None
 
 
 def paper_scenario(
@@ -204,12 +189,13 @@ class _Gaussian:
     def __call__(self, key: PRNGKeyArray) -> tuple[Data, Truth]:
         keys, moved = jax.random.split(key, 5), self._moved(key)
         x_train = self._rows(keys[0], self.y_train)
-        x_test = moved._rows(keys[1], self._classes(keys[2], self.m))
+        y_test = self._classes(keys[2], self.m)
+        x_test = moved._rows(keys[1], y_test)
         data = bundle(x_train, self.y_train, x_test, len(self.pi) - 1)
         if not self.validation:
-            return data, Truth(self.pi)
+            return data, Truth(self.pi, y_test=y_test)
         y = self._classes(keys[3], self.validation)
-        return data, Truth(self.pi, moved._rows(keys[4], y), y)
+        return data, Truth(self.pi, moved._rows(keys[4], y), y, y_test=y_test)
 
     def _moved(self, key: PRNGKeyArray) -> "_Gaussian":
         if (drift := self.drift) is None:
@@ -256,7 +242,8 @@ class _Resampled:
             weights_test=self.test >= 0,
         )
         y = jnp.where(self.validation >= 0, self.y[validation], -1)
-        return data, Truth(self.pi, self.x[validation], y)
+        y_test = jnp.where(self.test >= 0, self.y[test], -1)
+        return data, Truth(self.pi, self.x[validation], y, y_test=y_test)
 
 
 def _shares(value: Any, length: int, name: str) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from osls_jax._support import extras, files
 from osls_jax._support.files import PathLike
-from osls_jax.simulation._summary import Summary, summarise
+from osls_jax.simulation._summary import Summary, compared, summarise
 
 Results = dict[str, np.ndarray]
 
@@ -37,9 +37,27 @@ class Study:
     def __len__(self) -> int:
         return len(next(iter(self.results.values())))
 
-    def summary(self) -> Summary:
-        """Bias, RMSE, coverage and the rest, with Monte Carlo errors and a count of each status."""
-        return summarise(self.results, self.estimators)
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Bias, RMSE, coverage and the rest, with Monte Carlo errors and a count of each status.
+
+        Args:
+            alpha: the level at or below which a `p_value` counts as a rejection.
+        """
+        return summarise(self.results, self.estimators, alpha)
+
+    def compare(self, a: str, b: str, alpha: float = 0.05) -> Summary:
+        """Each measure of estimator `a` less that of `b`, as a summary of one estimator, "a - b".
+
+        Both saw the same replicates, so the Monte Carlo errors are those of paired differences.
+        A measure is compared over the replicates in which it is finite for both, and a replicate
+        has failed if it did for either.
+
+        Args:
+            a: an estimator's name.
+            b: another's.
+            alpha: as in `summary`.
+        """
+        return compared(self.results, self.estimators, a, b, alpha)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each replicate, and columns like "estimate.pi[0]"."""

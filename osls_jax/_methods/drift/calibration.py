@@ -59,9 +59,8 @@ class Calibration(NamedTuple):
 
     @classmethod
     def default(cls, dtype: np.dtype) -> "Calibration":
-        return cls(
-            *(np.asarray(each, dtype) for each in (_WEIGHTS, _SPREADS, _LONG_MOVE, _UNTRIED))
-        )  # type: ignore[arg-type]
+        defaults = (_WEIGHTS, _SPREADS, _LONG_MOVE, _UNTRIED)
+        return cls(*(np.asarray(each, dtype) for each in defaults))  # type: ignore[arg-type]
 
 
 @pytree

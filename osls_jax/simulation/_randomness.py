@@ -1,0 +1,41 @@
+"""Whether a scenario draws from its key. It is traced once, so any other draw never changes."""
+
+import warnings
+from typing import Any
+
+import jax
+
+from osls_jax._support.warning import OpenSetWarning
+from osls_jax.simulation import _fingerprint
+from osls_jax.simulation._replicate import replicate_key
+from osls_jax.simulation._traced import Traced
+
+
+def check_randomness(scenario: Traced) -> None:
+    """Warn if all the replicates would share some or all of their data."""
+    key = jax.eval_shape(replicate_key, 0, 0)
+    first, second = (
+        jax.make_jaxpr(lambda key, own: own.value(key))(key, scenario) for _ in range(2)
+    )
+    if _fingerprint.of_program(first)[0] != _fingerprint.of_program(second)[0]:
+        cause = "draws random numbers that do not come from its key, as NumPy's do not, so every "
+        cause += "replicate gets the same ones"
+    elif not _varies(first.jaxpr):
+        cause = "ignores its key, so every replicate gets the same data"
+    else:
+        return
+    warnings.warn(
+        f"The scenario {cause}, and the Monte Carlo errors are too small. Draw with jax.random, "
+        "from the key that the scenario is given.",
+        OpenSetWarning,
+        stacklevel=4,
+    )
+
+
+def _varies(program: Any) -> bool:
+    """Whether an output depends on the first input, or on a side effect."""
+    varying = {id(program.invars[0])}
+    for equation in program.eqns:
+        if equation.effects or varying & set(map(id, equation.invars)):
+            varying |= set(map(id, equation.outvars))
+    return bool(varying & set(map(id, program.outvars)))
