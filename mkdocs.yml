@@ -24,16 +24,15 @@ nav:
   - Architecture: architecture.md
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
-hooks: [docs/mathematics.py]
 extra_css: [style.css]
-validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - docs.mathematics:MathML  # found by `python -m zensical`, from this folder
   - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true}

@@ -4,9 +4,17 @@ A page's `python` blocks share one namespace, and run in order with its `sh` blo
 take long or need a cluster are fenced as `console`, and are not run. The README's `sh` blocks make
 virtual environments, so the calling script runs those. A `text` block is output: each of its lines
 must have been printed, to within 0.02 or a fifth in every number.
+
+A notebook's stored text is held to the same, and its pictures must look as they do now. With
+`--write`, each notebook is instead saved with its new output.
 """
 
+import argparse
+import base64
+import copy
+import io
 import math
+import os
 import re
 import subprocess
 import sys
@@ -14,9 +22,13 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+import numpy as np
 from nbclient import NotebookClient
+from PIL import Image
 
 NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
+THUMBNAIL = (64, 32)  # pixels, at which fonts and rounding no longer show
+DIFFERENT = 0.01  # the mean gap between two pictures' colours there, of their whole range
 
 
 def run_page(path: Path, folder: str) -> None:
@@ -41,12 +53,54 @@ def alike(shown: str, printed: str) -> bool:
     return all(math.isclose(float(a), float(b), rel_tol=0.2, abs_tol=0.02) for a, b in pairs)
 
 
-def run_notebook(path: Path, folder: str) -> None:
-    NotebookClient(nbformat.read(path, 4), timeout=900).execute(cwd=folder)
+def run_notebook(path: Path, folder: str, write: bool) -> None:
+    stored = nbformat.read(path, 4)
+    fresh = copy.deepcopy(stored)
+    inline = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    NotebookClient(fresh, timeout=900, record_timing=False).execute(cwd=folder, env=inline)
+    fresh.metadata = stored.metadata
+    for number, (old, new) in enumerate(zip(stored.cells, fresh.cells, strict=True), 1):
+        if new.cell_type == "code":
+            # Warnings name this machine's paths, and the summaries repeat them.
+            new.outputs = [each for each in new.outputs if each.get("name") != "stderr"]
+            if not write and not is_current(old.outputs, new.outputs):
+                sys.exit(
+                    f"Cell {number} of {path} is out of date; run .ci/run_examples.py --write on "
+                    "it. It now prints:\n" + "\n".join(lines(new.outputs))
+                )
+    if write:
+        nbformat.write(fresh, path)
+
+
+def is_current(stored: list[dict], fresh: list[dict]) -> bool:
+    texts, images = (lines(stored), lines(fresh)), (pictures(stored), pictures(fresh))
+    return (
+        all(len(old) == len(new) for old, new in (texts, images))
+        and all(map(alike, *texts))
+        and all(np.abs(old - new).mean() < DIFFERENT for old, new in zip(*images, strict=True))
+    )
+
+
+def lines(outputs: list[dict]) -> list[str]:
+    texts = (each.get("text") or each["data"].get("text/plain", "") + "\n" for each in outputs)
+    return "".join(texts).splitlines()
+
+
+def pictures(outputs: list[dict]) -> list[np.ndarray]:
+    encoded = filter(None, (each.get("data", {}).get("image/png") for each in outputs))
+    images = (Image.open(io.BytesIO(base64.b64decode(each))) for each in encoded)
+    return [np.asarray(image.convert("RGB").resize(THUMBNAIL)) / 255 for image in images]
 
 
 if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:]):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", type=Path, nargs="+")
+    parser.add_argument("--write", action="store_true", help="save the notebooks' new output")
+    arguments = parser.parse_args()
+    for path in arguments.paths:
         print(f"running {path}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            (run_notebook if path.suffix == ".ipynb" else run_page)(path, folder)
+            if path.suffix == ".ipynb":
+                run_notebook(path, folder, arguments.write)
+            else:
+                run_page(path, folder)

@@ -159,7 +159,7 @@ def main() -> None:
     few, many = (1, 1) if arguments.quick else (6, 60)
     tables = real_data.read(sorted(arguments.panel.glob("*.csv*")))
     designs = {
-        "normal": ((2000, 2000, 2000), (0.5, 0.3, 0.2), 10_000, False, 2 * few),
+        "normal": ((2000, 2000, 2000), (0.5, 0.3, 0.2), 10_000, False, 4 * few),
         "heavy tails": ((400, 400, 400), (0.5, 0.3, 0.2), 1200, True, many),
         "heavy tails, a rare class": ((580, 580, 40), (0.25, 0.25, 0.5), 1200, True, many),
     }

@@ -1,5 +1,7 @@
 """A rare novel class: exact tails at the top of the ranking, the upper end, and far clusters."""
 
+import types
+
 import jax
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
+from osls_jax._methods.auto import degree_of_drift
 from osls_jax._methods.robust.count import _count
 from osls_jax._methods.robust.cross_fitting import Scores
 from osls_jax.sklearn import OpenSetClassifier
@@ -125,3 +128,10 @@ def test_a_wild_cell_beyond_a_far_cluster_is_still_replaced():
     u[9, 0] = 1e9
     with pytest.warns(osls.OpenSetWarning, match="1 in all"):
         assert_array_equal(osls.make_data(x, y, u).x_test[:9], u[:9])
+
+
+@pytest.mark.parametrize(("tilt", "moved", "drifted"), [(0.016, 0, 0), (0.016, 1, 1), (0.03, 0, 1)])
+def test_a_large_samples_slight_tilt_is_not_drift_unless_the_centres_moved(tilt, moved, drifted):
+    count = types.SimpleNamespace(exchangeability=(tilt, 0.002, 0.0))
+    found = degree_of_drift.__wrapped__(count, np.array([0.5, 0.5, 0]), False, bool(moved))
+    assert found[0] == drifted

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import samples
+import threadpoolctl
 import toy_study
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
@@ -146,6 +147,19 @@ def test_the_quick_coverage_is_that_of_the_ends_and_the_default_names_rows():
     assert 0 < measures["fdr"].value < 0.1 + 3 * measures["fdr"].error
     assert measures["power"].value > 0.9
     assert measures["rejection"].value == 1
+
+
+def test_a_study_holds_blas_to_one_thread_and_then_restores_it():
+    def threads(_=None):
+        pools = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+        return np.float64(max(pool["num_threads"] for pool in pools))
+
+    def estimator(data):
+        return jax.pure_callback(threads, data[0], data)
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        assert_array_equal(simulation.run(toy_study.scenario, estimator, 2).results["estimate"], 1)
+        assert threads() == 2
 
 
 def test_use_cores_makes_devices_or_says_that_it_is_too_late():

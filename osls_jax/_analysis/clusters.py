@@ -51,7 +51,8 @@ def novel_clusters(data: Data, novel: np.ndarray, distinct: np.ndarray) -> np.nd
     x = np.asarray(data.x_test)
     used = np.arange(padding.rounded(size)) < size
     own: dict[str, Any] = {"x_test": padding.lengthened(x[rows], len(used)), "batch": None}
-    part = dataclasses.replace(data, **own | {"weights_test": used.astype(x.dtype)})
+    own["weights_test"] = used.astype(x.dtype)
+    part = dataclasses.replace(data, **own)
     projection, points, links, ends = jax.device_get(deferred.computed(_walk(part, count=count)))
     hierarchy = scipy.cluster.hierarchy  # which SciPy imports only now
     tree = hierarchy.linkage(ends[:size, :size], "ward")

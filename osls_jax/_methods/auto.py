@@ -30,6 +30,7 @@ from osls_jax._support.storing import pytree
 # The degree of drift runs from 0 to 1 as any of three signs runs through its range.
 _TILT = (0.0, 0.03)  # of the low scores' ranks, beyond the margin
 _MARGIN, _MARGIN_IF_MOVED = 2.5, 1.0  # in standard errors; less if the classes' centres have moved
+_LEAST_MARGIN = 0.02  # unless they have: cross-fitting alone tilts 16,000 rows by up to 0.016
 _MOSTLY_NOVEL, _MISSING = (0.7, 0.8), (0.1, 0.3)  # the count, with classes that it finds nowhere
 _ALL_NOVEL = (0.9, 0.96)  # the count alone
 _LARGE = 20_000  # rows, from which counting them all takes far longer than the drift estimate
@@ -137,7 +138,7 @@ def degree_of_drift(
     """Whether there is drift, its degree, and the drift estimate's weight in the answer."""
     assert count.exchangeability is not None
     tilt, error, missing = count.exchangeability
-    margin = jnp.where(moved, _MARGIN_IF_MOVED * error, _MARGIN * error)
+    margin = jnp.where(moved, _MARGIN_IF_MOVED * error, jnp.maximum(_MARGIN * error, _LEAST_MARGIN))
     # A novel class that overlaps the known ones tilts the ranks too, and the MELE's test of fit
     # shows when that is all.
     tilted = jnp.where(used_model, 0, ramp(tilt - margin, *_TILT))

@@ -174,7 +174,7 @@ def _run(
             bar.advance(line, len(next(iter(part.values()))))
             yield part
 
-    with bar:
+    with bar, cores.one_blas_thread:
         again = functools.partial(shown, "checking the stored replicates", 0)
         parts = [] if store is None else store.resume(again, replicates)
         done = sum(len(next(iter(part.values()))) for part in parts)
