@@ -85,7 +85,8 @@ def _described(path, value):
     if inspect.isclass(value) and issubclass(value, Warning):
         return {}
     found = {path: list(_parameters(value))}
-    for name, member in vars(value).items() if inspect.isclass(value) else ():
+    ours = [each for each in getattr(value, "__mro__", ()) if "osls_jax" in each.__module__]
+    for name, member in (item for each in ours for item in vars(each).items()):
         if not name.startswith(("_", "set_")):
             is_method = inspect.isroutine(member) and callable(getattr(value, name))
             found[f"{path}.{name}"] = list(_parameters(getattr(value, name))) if is_method else []

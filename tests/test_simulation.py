@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+import types
 
 import equinox as eqx
 import jax
@@ -106,6 +107,13 @@ def test_a_scenario_that_does_not_draw_from_its_key_is_warned_of(draw, message):
     with pytest.warns(osls.OpenSetWarning, match=message) as caught:
         simulation.run(lambda key: (draw(key, rng), None), toy_study.estimator, 4)
     assert caught[0].filename == __file__
+
+
+def test_a_scenarios_data_may_be_any_object():
+    def scenario(key):
+        return types.SimpleNamespace(name="text", rows=jax.random.normal(key, (5,))), None
+
+    assert len(set(simulation.run(scenario, lambda data: data.rows[0], 3).results["estimate"])) == 3
 
 
 def test_named_rows_are_scored_for_false_discoveries_and_power():

@@ -186,7 +186,9 @@ def _write_replicates(path: Path, studies: Mapping[float, simulation.Study], see
             {"first_share": np.full(len(study), share), **columns_of(study)}
             for share, study in studies.items()
         ]
-        files.write_columns(path, joined(tables))
+        # Columns that 0.2.0 lacked go last, so that none of its own moves.
+        columns = sorted(joined(tables).items(), key=lambda c: c[0].endswith((".fdr", ".power")))
+        files.write_columns(path, dict(columns))
 
 
 def _describe(first_share: float, summary: simulation.Summary) -> dict[str, Any]:

@@ -61,7 +61,8 @@ def latex_table(
         for estimator, own in summary.measures.items():
             shown = [own.get(name) for name in names]
             for place, index in enumerate(_classes(shown, k)):
-                share = "" if index is None else rf"$\pi_{{{index}}}$"
+                entry = str(index) if summary.truth is None else rf"$\pi_{{{index}}}$"
+                share = "" if index is None else entry
                 cells = [_cell(each, index, place == 0, digits) for each in shown]
                 named, failed = latex(estimator), [str(summary.failed[estimator])] * len(failures)
                 if place:

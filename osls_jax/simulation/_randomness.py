@@ -1,5 +1,6 @@
 """Whether a scenario draws from its key. It is traced once, so any other draw never changes."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -8,19 +9,25 @@ import jax
 from osls_jax._support.warning import OpenSetWarning
 from osls_jax.simulation import _fingerprint
 from osls_jax.simulation._replicate import replicate_key
-from osls_jax.simulation._traced import Traced
+from osls_jax.simulation._traced import Traced, is_numeric
 
 
 def check_randomness(scenario: Traced) -> None:
     """Warn if all the replicates would share some or all of their data."""
     key = jax.eval_shape(replicate_key, 0, 0)
-    first, second = (
-        jax.make_jaxpr(lambda key, own: own.value(key))(key, scenario) for _ in range(2)
-    )
+    hidden: list[Any] = []  # objects that are no pytrees, which may hold anything
+
+    def drawn(key: jax.Array, own: Traced) -> list[Any]:
+        leaves = jax.tree.leaves(own.value(key))
+        hidden.extend(leaf for leaf in leaves if not is_numeric(leaf))
+        return [*filter(is_numeric, leaves)]
+
+    # JAX would not trace the same function twice.
+    first, second = (jax.make_jaxpr(functools.partial(drawn))(key, scenario) for _ in range(2))
     if _fingerprint.of_program(first)[0] != _fingerprint.of_program(second)[0]:
         cause = "draws random numbers that do not come from its key, as NumPy's do not, so every "
         cause += "replicate gets the same ones"
-    elif not _varies(first.jaxpr):
+    elif not hidden and not _varies(first.jaxpr):
         cause = "ignores its key, so every replicate gets the same data"
     else:
         return

@@ -22,13 +22,13 @@ class Traced:
     def of(cls, value: Any, trace_integers: bool = True) -> "Traced":
         """Beside leaves such as text or functions, an integer is taken for a size, and fixed."""
         leaves, tree = jax.tree.flatten(value)
-        trace_integers = trace_integers and all(map(_is_numeric, leaves))
+        trace_integers = trace_integers and all(map(is_numeric, leaves))
 
         def wrapped(leaf: Any) -> Any:
             if isinstance(leaf, bool):  # NumPy's serves an `if`, and arithmetic as a tracer would
                 return _Fixed(np.bool_(leaf))
             is_size = isinstance(leaf, numbers.Integral) and not trace_integers
-            return leaf if _is_numeric(leaf) and not is_size else _Fixed(leaf)
+            return leaf if is_numeric(leaf) and not is_size else _Fixed(leaf)
 
         return cls([*map(wrapped, leaves)], tree)
 
@@ -57,7 +57,8 @@ class _Fixed:
         return hash(self._key())
 
 
-def _is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can trace it."""
     if isinstance(leaf, jax.Array | int | float | complex):
         return True
     is_array = hasattr(leaf, "__array__") and not isinstance(leaf, type)
