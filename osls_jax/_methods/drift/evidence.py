@@ -30,6 +30,9 @@ _LEAST_MOVE = 0.3  # standard deviations, which sampling noise alone gives
 # The mixture counts in full, for and against, as three things fall through these ranges: the rows
 # between its classes, their moves, and the graph's doubt of its known rows.
 _CLEAN, _SHORT, _AGREED = (0.08, 0.04), (2.5, 1.5), (-1.2, -1.7)
+# It has one extra class, so it takes a second novel one for known. Its rows are those that the
+# graph finds this unusual, and that lie so many times the limit from every known class.
+_UNREACHED, _BEYOND = (2.5, 3.5), (1, 1.5)
 
 
 class Evidence(NamedTuple):
@@ -92,6 +95,9 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     own_move = weighted.mean(lengths(roots, moves), shares)
     doubt = weighted.mean(graph.doubt, weights * (1 - novel) + 1e-9 * weights)
     trust = ramp(chosen.blur.sum(), *_CLEAN) * ramp(own_move, *_SHORT) * ramp(doubt, *_AGREED)
+    gaps = jax.vmap(lengths, (None, 0))(roots, u.T[:, None] - chosen.classes.centres[None, :-1])
+    beyond = jnp.sqrt(jnp.maximum(jnp.where(present[None], gaps, jnp.inf).min(1) ** 2 - len(u), 0))
+    second = ramp(unusual, *_UNREACHED) * ramp(beyond / limit, *_BEYOND)
     scores = (
         jnp.ones_like(novel),
         graph.unreached,
@@ -101,7 +107,7 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
         # The mixture's class counts as far as the graph bears it out, and the others have stayed.
         novel * dot(novel * weights, unusual) / (dot(novel, weights) + 1),
         novel * jnp.log(own_move + _LEAST_MOVE),
-        (2 * novel - 1) * trust,
+        (2 * jnp.maximum(novel, second) - 1) * trust,
     )
     among_known = (
         jnp.where(present[:, None], chances[:-1] + 1e-6, 0) / (chances[:-1].sum(0) + 1e-6)[None]
