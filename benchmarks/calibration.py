@@ -148,10 +148,33 @@ def theory(many: int) -> None:
     print(f"slope on log scales: {slope:.3f}")
 
 
+def contrasts(replicates: int) -> str:
+    """How often `contrast_interval` covers, on the paper's design. A failure counts as a miss."""
+    names = {"pi_0 - pi_1": [1, -1, 0, 0], "pi_3 - pi_0": [-1, 0, 0, 1]}
+    names |= {"pi_1 + pi_2": [0, 1, 1, 0], "pi_1 + 2 pi_2 + 3 pi_3": [0, 1, 2, 3]}
+    weights = jnp.array(list(names.values()), float)
+
+    def covers(data: osls.Data, truth: simulation.Truth) -> dict[str, jax.Array]:
+        fit, values = osls.fit(data), weights @ truth.pi
+        ends = jax.lax.map(lambda each: osls.contrast_interval(fit, data, each), weights)
+        found = ends.status <= osls.Status.BOUNDARY
+        return {"covered": found & (ends.lower <= values) & (values <= ends.upper)}
+
+    study = simulation.run(simulation.paper_scenario(), covers, replicates)
+    covered = study.summary().measures["estimate"]["covered"]
+    rows = ((name, common.with_error(covered, k, 100, 1)) for k, name in enumerate(names))
+    return common.table(["contrast", "coverage %"], rows)
+
+
 def main() -> None:
-    arguments = common.parser(__doc__).parse_args()
+    parser = common.parser(__doc__)
+    parser.add_argument("--contrasts", action="store_true", help="only the contrasts' coverage")
+    arguments = parser.parse_args()
     common.use_every_core()
     many = 4 if arguments.quick else 500
+    print(contrasts(2 * many), end="\n\n", flush=True)
+    if arguments.contrasts:
+        return
     header = ["replicates", "rejected %", "failed", "failed resamples"]
     rows = novelty_rows(common.real_data(arguments.phone, arguments.quick), many)
     print(common.table(["novelty_test", *header], rows), end="\n\n", flush=True)

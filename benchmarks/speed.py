@@ -137,12 +137,14 @@ def arithmetic_floor(_: bool) -> Iterator[Row]:
     pieces = (
         functools.partial(chain, jnp.ones((4, 2400))),
         repeated(jnp.matmul, jnp.ones((6, 2400)), design.tables[1]),
+        repeated(lambda z, problem: problem.expand(z)[:2], z, problem),
         repeated(lambda z, problem: problem.expand(z), z, problem),
         functools.partial(climb, problem, z),
     )
     in_turn = [[seconds(piece) for piece in pieces] for _ in range(101)]
-    exponentials, gram, expansion, step = 1e6 * np.median(in_turn, 0) / rounds
+    exponentials, gram, slope, expansion, step = 1e6 * np.median(in_turn, 0) / rounds
     yield "exponentials and Gram product alone", f"{exponentials:.0f} + {gram:.0f} us"
+    yield "value and gradient", f"{slope:.0f} us"
     yield "value, gradient and Hessian", f"{expansion:.0f} us"
     yield "a whole Newton step", f"{step:.0f} us: {step / (exponentials + gram):.1f}x that floor"
 
@@ -152,6 +154,17 @@ def throughput(quick: bool) -> Iterator[Row]:
     study(16)
     replicates = 16 if quick else 400
     yield "replicates a second", f"{replicates / seconds(lambda: study(replicates), 3):.1f}"
+
+
+def each_method(quick: bool) -> Iterator[Row]:
+    """A study of each method with its intervals, on the paper's design, once it has compiled."""
+    for name in osls.methods.__all__:
+        method = getattr(osls.methods, name)()
+        study = functools.partial(simulation.run, simulation.paper_scenario(), method)
+        replicates = 4 if quick else 200 if name == "Mele" else 32
+        study(replicates)
+        rate = replicates / seconds(functools.partial(study, replicates))
+        yield f"replicates a second: {name}", f"{rate:.1f}"
 
 
 def tall(quick: bool) -> Iterator[Row]:
@@ -216,6 +229,7 @@ PARTS = {
     "peers": (against_peers, (1,)),
     "floor": (arithmetic_floor, (1,)),
     "cores": (throughput, (1, 2)),
+    "methods": (each_method, (2,)),
     "tall": (tall, (2,)),
     "wide": (functools.partial(wide, 32), (2,)),
     "full-rank": (functools.partial(wide, 512), (2,)),
@@ -238,14 +252,14 @@ def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:
 
 def main() -> None:
     parser = common.parser(__doc__, phone=False)
-    parts = ["waits", "caches", "crowded", "growth", "drifted", "groups", *PARTS]
+    parts = ["waits", "warm", "caches", "crowded", "growth", "drifted", "groups", *PARTS]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--against", type=Path, help="another checkout, to wait for as well")
     parser.add_argument("--child", action="store_true", help="run one part in this process")
     arguments = parser.parse_args()
     if arguments.child:
         jax.config.update("jax_enable_x64", True)
-        if arguments.only == ["cores"]:
+        if arguments.only[0] in ("cores", "methods"):
             common.use_every_core()
         found = []
         for row in PARTS[arguments.only[0]][0](arguments.quick):
@@ -259,6 +273,7 @@ def main() -> None:
         if part not in PARTS:
             own = {"waits": functools.partial(waits.compare, arguments.against)}
             own["crowded"] = functools.partial(waits.crowded, arguments.against)
+            own["warm"] = functools.partial(waits.warm, arguments.against)
             own |= {"groups": waits.groups, "caches": waits.caches, "drifted": waits.drifted}
             for work, result in own.get(part, waits.growth)(arguments.quick):
                 print(work, result, sep=": ", file=sys.stderr)

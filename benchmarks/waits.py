@@ -59,10 +59,10 @@ model.fit(x + moves[batch], y, X_unlabeled=u + moves[5], batch=batch)
 wait, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 print(f"{{wait:.0f}} s, {{peak:.2f}} GB, {{model.proportions_[-1]:.3f}}")
 """
-CROWDED = """
+WARM = """
 import time
 from osls_jax.sklearn import OpenSetClassifier
-(x, y, u), times = draw(3, 16, 1200, 1200, 1), [time.perf_counter()]
+(x, y, u), times = draw(3, {width}, 1250, 1250, 1), [time.perf_counter()]
 for _ in range({fits} + 1):
     OpenSetClassifier().fit(x, y, X_unlabeled=u)
     times.append(time.perf_counter())
@@ -75,6 +75,21 @@ data = osls.make_data(*draw(3, 6, 1200, 1200, 0.8))
 fit = osls.fit(data)
 jax.block_until_ready(osls.intervals(fit, data))
 print(fit.pi[-1])
+"""
+ROBUST = """
+import jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+print(osls.robust_proportions(jax.random.key(0), osls.make_data(*draw{shape})).pi[-1])
+"""
+RESAMPLES = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+data = osls.make_data(*draw(3, 6, 1200, 1200, 0.8))
+fit, times = osls.fit(data), [time.perf_counter()]
+for _ in range(6):
+    osls.novelty_test(jax.random.key(0), fit, data, resamples={resamples}).p_value.item()
+    times.append(time.perf_counter())
+print(np.median(np.diff(times)[1:]))
 """
 
 
@@ -106,7 +121,7 @@ def caches(quick: bool) -> Iterator[tuple[str, str]]:
 
 def crowded(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
     """A warm default fit beside a second process, with OPENBLAS_NUM_THREADS=1 and without."""
-    code = SAMPLES + CROWDED.format(fits=2 if quick else 12)
+    code = SAMPLES + WARM.format(fits=2 if quick else 12, width=16)
     for root in filter(None, (ROOT, other)):
         times = []
         for variables in ({"OPENBLAS_NUM_THREADS": "1"}, {}):
@@ -114,6 +129,19 @@ def crowded(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
             with concurrent.futures.ThreadPoolExecutor(2) as pool:
                 times.append(np.mean([float(found[1]) for found in pool.map(job, [variables] * 2)]))
         yield f"two processes{', the other' * (root != ROOT)}: one thread; as is", _beside(*times)
+
+
+def warm(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """Later calls in one process, here and in the other checkout."""
+    fits = 2 if quick else 12
+    for work, code in (
+        ("the default, 2,500 rows of 16 features", WARM.format(fits=fits, width=16)),
+        ("the same of 50, too many to try the MELE", WARM.format(fits=fits, width=50)),
+        ("novelty_test", RESAMPLES.format(resamples=19 if quick else 199)),
+    ):
+        roots = filter(None, (ROOT, other))
+        times = [float(_run(root, ["-c", SAMPLES + code], "", None)[1]) for root in roots]
+        yield work, _beside(*times) if other else f"{times[0]:.2f} s"
 
 
 def _beside(first: float, second: float) -> str:
@@ -180,11 +208,17 @@ def _jobs(folder: Path) -> Iterator[tuple[str, list[str], bool]]:
         test = pd.concat([known[1::2], novel])[cut:]
         yield work, command(f"wine{cut}", known[::2][cut:], test, "--robust"), True
     rng = np.random.default_rng(0)
+    means, y = 3 * rng.normal(size=(5, 4)), np.arange(110) % 4
+    x, u = (pd.DataFrame(rng.normal(means[k])).add_prefix("x") for k in (y, np.arange(66) % 5))
+    yield "osls fit, 110 + 66 rows, 4 classes (0.2)", command("few", x.assign(target=y), u), False
     means, y = 0.5 * rng.normal(size=(4, 20)), np.arange(20_000) % 3
     x, u = (pd.DataFrame(rng.normal(means[k])).add_prefix("x") for k in (y, np.arange(20_000) % 4))
     yield "osls fit, 20,000 + 20,000 rows (0.25)", command("tall", x.assign(target=y), u), False
     yield "osls study (3.87)", ["-m", "osls_jax", "study", "--quiet"], False
     yield "first fit and intervals (0.2)", ["-c", SAMPLES + CORE], False
+    for work, shape in (("150 rows", (2, 13, 65, 85, 1)), ("the MELE", (3, 6, 1200, 1200, 0.8))):
+        code = SAMPLES + ROBUST.format(shape=shape)
+        yield f"first robust_proportions, {work} (0.2)", ["-c", code], False
     for work, shape, fits in (
         ("20 samples of differing sizes", (2, 5, 400, 400, 1), 20),
         ("50 classes", (50, 8, 1500, 1000, 2), 1),

@@ -6,7 +6,10 @@ from pathlib import Path
 
 # Nearly all of the time goes on compiling, and these flags cut it to a third.
 _FLAGS = "--xla_backend_optimization_level=0"
-if [int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2]] < [0, 11]:
+_JAXLIB = [int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2]]
+if _JAXLIB < [0, 13]:
+    _FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+if _JAXLIB < [0, 11]:
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -39,9 +39,9 @@ def test_a_layer_imports_only_from_those_before_it():
     assert not [path for path, name in imports("_tables") if name[0] in ("_methods", "methods")]
 
 
-def test_the_statistics_know_one_decorator_of_the_runtime():
+def test_the_statistics_know_one_decorator_of_the_runtime_and_one_map():
     used = {tuple(name) for layer in STATISTICS for _, name in imports(layer)}
-    assert {name[1:] for name in used if name[0] == "_runtime"} == {("compiling", "compiled")}
+    assert {name[-1] for name in used if name[0] == "_runtime"} == {"compiled", "map_ahead"}
 
 
 def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_threads():

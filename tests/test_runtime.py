@@ -1,11 +1,13 @@
 """What keeps the wait short changes no answer: padding, stored programs, and the progress line."""
 
+import contextlib
 import io
 import itertools
 import os
 import platform
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -18,7 +20,17 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
-from osls_jax._runtime import compiling, cores, padding, programs, progress, store
+from osls_jax._runtime import (
+    ahead,
+    compiling,
+    cores,
+    deferred,
+    padding,
+    precision,
+    programs,
+    progress,
+    store,
+)
 from osls_jax.sklearn import OpenSetClassifier
 
 
@@ -179,6 +191,52 @@ def test_a_session_traces_ahead_and_runs_only_what_is_read():
         assert second * first == 2
     jax.effects_barrier()
     assert runs == [0, 1]
+
+
+def test_a_solver_runs_beside_the_call_that_is_wanted_with_it_and_its_error_is_raised():
+    meeting, shape = threading.Barrier(2, timeout=30), jax.ShapeDtypeStruct((), float)
+
+    def meet(value):
+        meeting.wait()
+        return np.float64(value)
+
+    def pair(solver):
+        return deferred.call(solver, [1], shape, iterative=True), deferred.call(meet, [2], shape)
+
+    assert deferred.computed(pair(meet)) == (1, 2)
+    meeting = threading.Barrier(1)
+    with pytest.raises(ZeroDivisionError):
+        deferred.computed(pair(lambda value: value / 0))
+
+
+def test_mapping_ahead_overlaps_keeps_the_order_and_stops_when_closed(monkeypatch):
+    monkeypatch.setattr(cores, "available", lambda: 2)
+    meeting, begun = threading.Barrier(2, timeout=30), []
+
+    def square(item):
+        begun.append(item)
+        if item in (1, 2):
+            meeting.wait()
+        return item**2
+
+    with contextlib.closing(ahead.map_ahead(square, range(100))) as values:
+        assert list(itertools.islice(values, 5)) == [0, 1, 4, 9, 16]
+    assert max(begun) == 5
+
+
+@pytest.mark.parametrize("setting", [contextlib.nullcontext, lambda: jax.debug_nans(True)])
+def test_mapping_ahead_keeps_the_callers_settings(setting):
+    def seen(_):
+        return precision.is_x64(), jax.config.jax_debug_nans
+
+    with precision.enable_x64(False), setting():
+        assert list(ahead.map_ahead(seen, range(4))) == [seen(0)] * 4
+
+
+def test_a_quickly_compiled_function_of_constants_works_within_a_callers_jit():
+    double = compiling.compiled(lambda x: 2 * x)
+    assert double(np.float64(3)) == 6
+    assert jax.jit(lambda y: y + double(np.float64(3)))(1.0) == 7
 
 
 def test_a_fit_has_one_blas_thread_and_leaves_the_process_as_it_was():

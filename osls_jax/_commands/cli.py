@@ -1,12 +1,13 @@
 """The `osls` command."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
 
 from osls_jax._commands import fit, study
-from osls_jax._runtime import cores
+from osls_jax._runtime import cores, programs
 from osls_jax._support.text import printable
 from osls_jax._support.version import __version__
 
@@ -27,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels that the terminal cannot encode
+    if argv is None:  # the process is ours, and need not search its modules for garbage
+        gc.freeze()
     try:
         with cores.one_blas_thread:
             arguments.run(arguments)
@@ -41,4 +44,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None:  # an orderly exit would wait for the compiler, and for XLA's threads
             os._exit(130)
         return 130
+    if argv is None:
+        programs.abandon()
     return 0

@@ -20,7 +20,6 @@ from osls_jax._support.text import printable, table
 from osls_jax._tables.features import Remarks
 from osls_jax._tables.selection import Selection
 
-_MOST_THREADS = 8  # beyond which Python's own share of the work is the limit
 _SPARE_ROWS = 50_000  # of padding, which cost about as much as one more compilation
 
 
@@ -91,7 +90,7 @@ class Groups(NamedTuple):
             except (ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
                 return Group(name, rows, {}, {}, str(error) or type(error).__name__)
 
-        pool = concurrent.futures.ThreadPoolExecutor(min(cores.available(), _MOST_THREADS))
+        pool = concurrent.futures.ThreadPoolExecutor(cores.threads())
         try:
             jobs, groups = [pool.submit(answer, name) for name in members], []
             for number, job in enumerate(jobs, 1):

@@ -1,23 +1,29 @@
 """Monte Carlo p-values from resamples that keep the rows and redraw which sample each is in."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.derivatives import without_derivative
-from osls_jax._model.numerics import select, while_loop
+from osls_jax._model.numerics import select
 from osls_jax._model.status import Status, first_status, reached_top
+from osls_jax._runtime.ahead import map_ahead
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, check_fit
 from osls_jax._support.storing import pytree
+
+D = TypeVar("D")
+S = TypeVar("S")
 
 
 @pytree
@@ -79,28 +85,58 @@ def sequential_test(
     """
     limits = np.array([resamples, max(2, (resamples + 1) // 10)], np.int32)
 
-    def draw(tally: _Tally) -> _Tally:
-        return _counted(tally, *statistic(*_turn(key, tally)), limits)
+    def record(tally: _Tally, drawn: tuple[Array, Array]) -> tuple[_Tally, Array]:
+        return _counted(tally, *drawn, limits)
 
     zero, nothing = np.int32(0), np.zeros((), like.dtype)
-    start = _Tally(BootstrapTest(nothing, nothing, zero - 1, zero, zero), zero, np.True_)  # type: ignore[arg-type]
-    return while_loop(lambda tally: tally.unfinished, draw, start).test
+    start = _Tally(BootstrapTest(nothing, nothing, zero - 1, zero, zero), zero)  # type: ignore[arg-type]
+    return accumulate(key, statistic, record, start, resamples + 1).test
+
+
+def accumulate(
+    key: PRNGKeyArray,
+    draw: Callable[[PRNGKeyArray, Array], D],
+    record: Callable[[S, D], tuple[S, Array]],
+    state: S,
+    most: int,
+) -> S:
+    """Record independent draws in turn. An eager call runs on pieces that others share.
+
+    Args:
+        draw: of a key, and of whether this draw is the first.
+        record: gives the next state, and whether to go on, which by draw `most` it must not.
+    """
+
+    def drawn(index: Any) -> D:
+        return draw(*_turn(key, index))
+
+    def step(carried: tuple[Array, S, Array]) -> tuple[Array, S, Array]:
+        return carried[0] + 1, *record(carried[1], drawn(carried[0]))
+
+    if checks.is_traced(_turn(key, np.int32(0))):
+        first: Any = np.int32(0), state, np.True_
+        return lax.while_loop(lambda carried: carried[2], step, first)[1]
+    with contextlib.closing(map_ahead(drawn, np.arange(most, dtype=np.int32))) as draws:
+        for each in draws:
+            state, unfinished = record(state, each)
+            if not unfinished:
+                break
+    return state
 
 
 class _Tally(NamedTuple):
     test: BootstrapTest
     larger: Int[Array, ""]
-    unfinished: Bool[Array, ""]
 
 
 @compiled
-def _turn(key: Array, tally: _Tally) -> tuple[Array, Array]:
-    return jax.random.fold_in(key, tally.test.resamples + 1), tally.test.resamples < 0
+def _turn(key: Array, index: Array) -> tuple[Array, Array]:
+    return jax.random.fold_in(key, index), index == 0
 
 
 @compiled
-def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> _Tally:
-    (test, larger, _), (most, enough) = tally, limits
+def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> tuple[_Tally, Array]:
+    (test, larger), (most, enough) = tally, limits
     observed, value = test.resamples < 0, jnp.where(reached_top(status), value, jnp.nan)
     statistic, status = select(observed, (value, status), (test.statistic, test.status))
     # Ties count, and a statistic that is 0 but for rounding ties with any other.
@@ -111,7 +147,7 @@ def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> _Tall
     p_value = jnp.where(larger == enough, hits / total, (hits + 1) / (total + 1))
     status = first_status((status != Status.CONVERGED, status), (lost, Status.NON_FINITE))
     test = BootstrapTest(statistic, jnp.where(lost, jnp.nan, p_value), resamples, failed, status)
-    return _Tally(test, larger, (resamples < most) & (larger < enough) & ~lost)
+    return _Tally(test, larger), (resamples < most) & (larger < enough) & ~lost
 
 
 def rearranged(data: Data, order: Int[Array, "N"], labels: Int[Array, "n"]) -> Data:

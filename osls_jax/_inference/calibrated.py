@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._inference.anchor import locate
-from osls_jax._inference.bootstrap import BootstrapTest, check_resampling
+from osls_jax._inference.bootstrap import BootstrapTest, accumulate, check_resampling
 from osls_jax._inference.intervals import Intervals, check_level, intervals_within, normal_quantile
 from osls_jax._inference.novelty import novelty_test
 from osls_jax._model import checks, likelihood
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.derivatives import without_derivative
 from osls_jax._model.design import make_design
-from osls_jax._model.numerics import while_loop
 from osls_jax._model.problems import Profile
 from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._runtime.compiling import compiled
@@ -79,12 +78,12 @@ def _calibrated(key: Array, fit: Fit, data: Data, level: Any, *, resamples: int)
     held = refit_from(fit, data, known)
     cumulative = _cumulative_masses(held, data, known)
 
-    def draw(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        resample = _resample(draw_key, state[0], cumulative, data)
-        return _recorded(*state, fit_afresh(resample, fit.ridge), refit_from(held, resample, known))
+    def draw(key: Array, _: Array) -> Array:
+        resample = _resample(key, cumulative, data)
+        return _ratio(fit_afresh(resample, fit.ridge), refit_from(held, resample, known))
 
     start = jnp.int32(0), jnp.zeros(resamples, fit.pi.dtype)
-    bound = _bound(while_loop(lambda state: state[0] < resamples, draw, start)[1], level)
+    bound = _bound(accumulate(draw_key, draw, _recorded, start, resamples)[1], level)
     return _concluded(intervals_within(fit, data, bound), least, bound)
 
 
@@ -128,10 +127,10 @@ def _cumulative_masses(held: Fit, data: Data, known: Array) -> Float[Array, "K+1
 
 
 @compiled
-def _resample(key: Array, index: Array, cumulative: Array, data: Data) -> Data:
+def _resample(key: Array, cumulative: Array, data: Data) -> Data:
     """Each row is replaced by a draw for its own sample. Padding takes no noise."""
     n, used = len(data.x_train), pooled_weights(data) > 0
-    noise = jax.random.uniform(jax.random.fold_in(key, index), used.shape, cumulative.dtype)
+    noise = jax.random.uniform(key, used.shape, cumulative.dtype)
     sample = jnp.pad(data.y_train, (0, len(data.x_test)), constant_values=data.num_known)
     draws = jax.vmap(jnp.searchsorted, (0, None))(cumulative, 1 - noise[jnp.cumsum(used) - 1])
     x = pooled_features(data)[draws[sample, jnp.arange(len(sample))]]
@@ -139,8 +138,12 @@ def _resample(key: Array, index: Array, cumulative: Array, data: Data) -> Data:
 
 
 @compiled
-def _recorded(index: Array, ratios: Array, free: Fit, held: Fit) -> tuple[Array, Array]:
+def _ratio(free: Fit, held: Fit) -> Float[Array, ""]:
     found = reached_top(free.status) & reached_top(held.status)
-    return index + 1, ratios.at[index].set(
-        jnp.where(found, 2 * (free.objective - held.objective), jnp.inf)
-    )
+    return jnp.where(found, 2 * (free.objective - held.objective), jnp.inf)
+
+
+@compiled
+def _recorded(state: tuple[Array, Array], ratio: Array) -> tuple[tuple[Array, Array], Array]:
+    index, ratios = state
+    return (index + 1, ratios.at[index].set(ratio)), index + 1 < len(ratios)

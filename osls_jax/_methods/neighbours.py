@@ -1,13 +1,17 @@
 """Nearest neighbours: dense matrices of links among a few rows, and ways to cut many into few."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._model.numerics import dot
+
+T = TypeVar("T")
 
 _BLOCK = 2048  # rows at a time, so that memory does not grow with the product of two samples
 _LEAF = 3072  # rows at the most, all of whose distances are found
@@ -39,13 +43,13 @@ def smoothed(walk: Float[Array, "A A"], values: Float[Array, "A c"], steps: int)
     return lax.fori_loop(0, steps, lambda _, current: dot(walk, current), values)
 
 
-def in_blocks(function: Callable[[Array], Array], rows: Float[Array, "N q"]) -> Array:
+def in_blocks(function: Callable[[Array], T], rows: Array, size: int = _BLOCK) -> T:
     """A function of each row, applied to a block of them at a time."""
-    if len(rows) <= _BLOCK:
+    if len(rows) <= size:
         return function(rows)
-    blocks = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, rows.shape[1])
-    found = lax.map(function, blocks)
-    return found.reshape(-1, *found.shape[2:])[: len(rows)]
+    padded = jnp.pad(rows, [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1))
+    found = lax.map(function, padded.reshape(-1, size, *rows.shape[1:]))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(rows)], found)
 
 
 def leaves(z: Float[Array, "q N"], used: Bool[Array, "N"]) -> Int[Array, "leaves L"]:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import leaves
+from osls_jax._methods.neighbours import in_blocks, leaves
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
@@ -32,6 +32,7 @@ _CHANCE = 0.4  # the most of a band's rows that may be close by chance, if it is
 _CLEARLY = (0, 2, 2.5, 3.5, 4.5, 5.5)
 _ROUNDING = 50  # epsilons of two rows' squared lengths, within which they are equal
 _OUTSIZE = 10  # times the mean group; so many equal unlabelled rows are a finding, and are kept
+_BLOCK = 64  # rows, whose distances stay in the processor's cache
 _JUMPS = 4  # each doubles the length of the chains of close rows that are followed to their end
 
 
@@ -113,23 +114,31 @@ def find_repeats(data: Data) -> Repeats:
 def _neighbours(
     z: Float[Array, "q N"], used: Array, samples: Array, unlabelled: Array, priority: Array
 ) -> _Neighbours:
-    def within(rows: Int[Array, "L"]) -> _Neighbours:
-        points, real = z[:, rows], used.at[rows].get(mode="fill", fill_value=False)
-        squares, lengths = squared_distances(points, points), (points**2).sum(0)
-        equal = squares <= _ROUNDING * epsilon(z.dtype) * (lengths[:, None] + lengths[None])
-        closeness = jnp.where(real[None] & ~equal, -squares.astype(jnp.float32), -jnp.inf)
-        closeness, places = lax.top_k(closeness, min(_NEIGHBOURS, len(rows)))
-        furthest = closeness.min(1, keepdims=True, where=closeness > -jnp.inf, initial=-1e-30)
-        same = equal & (samples[rows][:, None] == samples[rows][None])
-        first = rows[jnp.where(same, priority[rows][None], np.uint32(2**31)).argmin(1)]
-        side = unlabelled[rows]
-        counts = dot(
-            equal.astype(z.dtype), (jnp.stack([~side, side], 1) & real[:, None]).astype(z.dtype)
-        )
-        counts = jnp.where(side[:, None], counts[:, ::-1], counts).at[:, 0].add(-1)
-        return _Neighbours(
-            rows[places], jnp.sqrt(closeness / furthest).astype(z.dtype), first, counts
-        )
+    def within(leaf: Int[Array, "L"]) -> _Neighbours:
+        points, real = z[:, leaf], used.at[leaf].get(mode="fill", fill_value=False)
+        lengths, side = (points**2).sum(0), unlabelled[leaf]
+        sides = (jnp.stack([~side, side], 1) & real[:, None]).astype(z.dtype)
+
+        def of_block(places: Int[Array, "B"]) -> _Neighbours:
+            squares = squared_distances(points[:, places], points)
+            equal = squares <= _ROUNDING * epsilon(z.dtype) * (
+                lengths[places, None] + lengths[None]
+            )
+            closeness = jnp.where(real[None] & ~equal, -squares.astype(jnp.float32), -jnp.inf)
+            closeness, nearest = lax.top_k(closeness, min(_NEIGHBOURS, len(leaf)))
+            furthest = closeness.min(1, keepdims=True, where=closeness > -jnp.inf, initial=-1e-30)
+            counts = dot(equal.astype(z.dtype), sides)
+            counts = jnp.where(side[places, None], counts[:, ::-1], counts).at[:, 0].add(-1)
+
+            def first_equal() -> Int[Array, "B"]:
+                same = equal & (samples[leaf][places, None] == samples[leaf][None])
+                return leaf[jnp.where(same, priority[leaf][None], np.uint32(2**31)).argmin(1)]
+
+            first = lax.cond((counts[:, 0] > 0).any(), first_equal, lambda: leaf[places])
+            ratios = jnp.sqrt(closeness / furthest).astype(z.dtype)
+            return _Neighbours(leaf[nearest], ratios, first, counts)
+
+        return in_blocks(of_block, jnp.arange(len(leaf)), _BLOCK)
 
     cells = leaves(z, used)
     places = jnp.argsort(cells.ravel())[: len(used)]

@@ -1,6 +1,7 @@
 """Summaries of rows that carry weights."""
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -20,8 +21,8 @@ def standard(score: Float[Array, "N"], weights: Float[Array, "N"]) -> Float[Arra
 
 def quantiles(values: Float[Array, "N"], weights: Float[Array, "N"], levels: ArrayLike) -> Array:
     """The least values at or below which lie these shares of the weight."""
-    order = jnp.argsort(values)
-    cumulative = jnp.cumsum(weights[order])
+    values, weights = lax.sort((values, weights), num_keys=1)
+    cumulative = jnp.cumsum(weights)
     # Equal weights often sum to a level exactly, and rounding must not decide such a tie.
     wanted = jnp.asarray(levels, values.dtype) * cumulative[-1] * (1 - 1e-5)
-    return values[order[jnp.searchsorted(cumulative, wanted)]]
+    return values[jnp.searchsorted(cumulative, wanted, method="compare_all")]

@@ -19,6 +19,13 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def solve_definite(matrix: Array, b: Array) -> Array:
+    """matrix⁻¹ b for a positive definite matrix. It compiles far sooner than `jnp.linalg.solve`."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return solve(solve(b.reshape(len(b), -1)), transpose_a=True).reshape(b.shape)
+
+
 def transposed(matrix: Array) -> Array:
     """`matrix.T`, moved in memory too. Left alone, XLA would move it again at every use."""
     return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
@@ -62,15 +69,6 @@ def optional(condition: ArrayLike, compute: Callable[[], T]) -> T | None:
         return compute() if condition else None
     zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
     return lax.cond(condition, compute, lambda: zeros)
-
-
-def while_loop(unfinished: Callable[[T], ArrayLike], step: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, but that an eager call runs it in Python, on pieces that others share."""
-    while not isinstance(more := unfinished(state), jax.core.Tracer):
-        if not more:
-            return state
-        state = step(state)
-    return lax.while_loop(unfinished, step, state)
 
 
 def nan_if(condition: ArrayLike, tree: T) -> T:

@@ -57,13 +57,13 @@ def profile_log_el(params: Params, data: Data) -> Float[Array, ""]:
     return _profile_log_el(check_params(params, data), data)
 
 
-@compiled
+@compiled(iterative=True)
 def _solve_lambda(gamma: Array, data: Data) -> Multiplier:
     constraints = _Constraints.of(log_ratios(gamma, pooled_features(data)), data)
     return _solve(constraints, data)
 
 
-@compiled
+@compiled(iterative=True)
 def _profile_log_el(params: Params, data: Data) -> Array:
     return log_el_of_ratios(log_ratios(params.gamma, pooled_features(data)), params.pi[1:], data)
 

@@ -1,8 +1,9 @@
 """`compiled`, the package's `jax.jit`, and the sessions in which the front ends call it.
 
-Outside a session a `compiled` function is simply jitted. A front end's user waits longer for the
-compiler than for the answer, so within a session it compiles on a thread of its own, with less
-optimisation, and is kept between runs if there is a `Store`. It then returns `Deferred` arrays.
+Outside a session a `compiled` function is simply jitted, with little optimisation if that would not
+pay. A front end's user waits longer for the compiler than for the answer, so within a session it
+compiles on a thread of its own, with less optimisation even for the solvers, and is kept between
+runs if there is a `Store`. It then returns `Deferred` arrays.
 """
 
 import concurrent.futures
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple, TypeVar, overload
 import jax
 
 from osls_jax._runtime import deferred, programs, progress
+from osls_jax._runtime.precision import enable_x64, is_x64
 from osls_jax._runtime.store import Store
 
 R = TypeVar("R")
@@ -28,6 +30,12 @@ R = TypeVar("R")
 _QUICK: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
+# Several programs compile at once, and splitting each of them too costs a fifth more. XLA refuses
+# an option that it has dropped, so this one goes only to the versions that it was tried with.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_parallel_codegen_split_count": 1} if jax.__version_info__ < (0, 13) else {}
+)
+_FEW_ROWS = 10_000  # up to which only a solver's loops repay the time that optimising takes
 _NO_EFFECT = re.compile("_log|cache|dump")  # JAX's settings that cannot change a program
 
 
@@ -51,6 +59,7 @@ class _Program(NamedTuple):
     executable: concurrent.futures.Future[Any]
 
 
+_nothing = jax.jit(lambda: False)
 _SESSION = contextvars.ContextVar[_Session | None]("session", default=None)
 
 
@@ -77,13 +86,18 @@ def compiled(function: Any = None, *, iterative: bool = False) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return shared(*arguments, **settings)
 
-        def jitted() -> Any:
+        def jitted(options: dict[str, Any] | None = None) -> Any:
             """JAX keeps a program as long as its function lives, so each gets a new function."""
-            return jax.jit(functools.wraps(function)(lambda *a: function(*a, **settings)))
+            fresh = functools.wraps(function)(lambda *a: function(*a, **settings))
+            return jax.jit(fresh, compiler_options=options)
 
         if (session := _SESSION.get()) is None:
-            sizes = (getattr(leaf, "shape", ()) for leaf in leaves)
-            return programs.cached((call, tree, *settings.items(), *sizes), jitted)(*arguments)
+            sizes = [getattr(leaf, "shape", ()) for leaf in leaves]
+            quick = not iterative and _is_small(sizes) and not _is_staging()
+            key: Any = (call, tree, quick, *settings.items(), *sizes)
+            return programs.cached(key, lambda: jitted(_options(False) if quick else None))(
+                *arguments
+            )
         shapes = jax.tree.map(deferred.shape_of, arguments)
         options = _options(session.optimise >= (Optimise.ITERATIVE if iterative else Optimise.ALL))
         key = f"{function.__module__}.{function.__qualname__} {tree} {jax.tree.leaves(shapes)} "
@@ -92,7 +106,8 @@ def compiled(function: Any = None, *, iterative: bool = False) -> Any:
             (call, key), lambda: _start(key, lambda: jitted().lower(*shapes), options, session)
         )
         turns = session.solver_runs if iterative else None
-        return deferred.call(functools.partial(_run, program, turns), arguments, program.outputs)
+        run = enable_x64(is_x64())(functools.partial(_run, program, turns))  # on any thread
+        return deferred.call(run, arguments, program.outputs, iterative)
 
     return call
 
@@ -154,8 +169,17 @@ def _run(program: _Program, turns: Iterator[int] | None, *arguments: Any) -> Any
         return jax.device_get(jax.block_until_ready(executable(*arguments)))
 
 
+def _is_small(shapes: list[tuple[int, ...]]) -> bool:
+    return all(max(shape, default=0) <= _FEW_ROWS for shape in shapes)
+
+
+def _is_staging() -> bool:
+    """Whether a caller's `jit` is tracing this, and so will choose the compiler's options."""
+    return isinstance(_nothing(), jax.core.Tracer)
+
+
 def _options(optimise: bool) -> dict[str, Any]:
     """XLA's options that shorten compiling on a CPU."""
     if jax.default_backend() != "cpu":
         return {}
-    return _QUICK | ({} if optimise else {"xla_backend_optimization_level": 0})
+    return _QUICK | ({} if optimise else _UNOPTIMISED)

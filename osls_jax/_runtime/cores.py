@@ -9,6 +9,8 @@ import threading
 import jax
 import threadpoolctl
 
+_MOST_THREADS = 8  # beyond which Python's own share of the work is the limit
+
 
 class _BlasLimit:
     """One limit for the process, which its first user sets and its last one lifts."""
@@ -44,6 +46,11 @@ def _blas() -> threadpoolctl.ThreadpoolController:
 def available() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads() -> int:
+    """How many threads can usefully call compiled functions side by side."""
+    return min(available(), _MOST_THREADS)
 
 
 def use_cores(count: int | None = None) -> None:

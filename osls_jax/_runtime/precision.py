@@ -11,6 +11,11 @@ import jax.experimental
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
+def is_x64() -> bool:
+    """Whether this thread computes in float64."""
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
 def has_float64() -> bool:
     """Whether JAX's default backend computes in float64, as a TPU does not."""
     return jax.default_backend().lower() not in ("tpu", "metal")

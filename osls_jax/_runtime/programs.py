@@ -38,6 +38,13 @@ def keep(count: int) -> None:
     gc.collect()
 
 
+def abandon() -> None:
+    """For a process that is about to end: spare it the half second of freeing them one by one."""
+    cycle: list[Any] = [*_PROGRAMS.values()]
+    cycle.append(cycle)
+    gc.freeze()
+
+
 def memory_maps() -> int:
     """How many this process has, or 0 on a system that does not say."""
     with contextlib.suppress(OSError):

@@ -51,7 +51,7 @@ def em_step(params: Params, data: Data, ridge: ArrayLike = 0.01) -> tuple[Params
     return _em_step(params, data, arguments.check_ridge(ridge, data))
 
 
-@compiled
+@compiled(iterative=True)
 def _em_step(params: Params, data: Data, ridge: Array) -> tuple[Params, StepInfo]:
     design, basis = make_design(data, ridge)
     w = e_step(basis.from_user(params), design)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from osls_jax._methods.robust.features import FeatureMap, Features
 from osls_jax._methods.robust.ridge import Regression, Ridge
-from osls_jax._model.numerics import dot, softmax
+from osls_jax._model.numerics import dot, softmax, solve_definite
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
@@ -88,7 +88,7 @@ def temperatures(logits: Float[Array, "V C N"], members: Float[Array, "C N"]) ->
         slope = dot(centred, members.ravel()) - ridge * multiples
         curvature = dot(centred * (chances * weights[None]).reshape(1, -1), centred.T)
         curvature += ridge * jnp.eye(len(logits), dtype=logits.dtype)
-        step = jnp.linalg.solve(curvature, slope)
+        step = solve_definite(curvature, slope)
         return multiples + step / jnp.maximum(jnp.abs(step).max(), 1)
 
     return lax.fori_loop(0, _TEMPERATURE_STEPS, newton, jnp.zeros_like(units)) / units
@@ -108,7 +108,7 @@ def agreeing_prior(
         chances = softmax(logits + (prior + shift)[:, None])
         totals = dot(chances, weights)
         curvature = jnp.diag(totals + _SLACK) - dot(chances * weights[None], chances.T)
-        step = jnp.linalg.solve(curvature, weights.sum() * pi - totals - _SLACK * shift)
+        step = solve_definite(curvature, weights.sum() * pi - totals - _SLACK * shift)
         # Between well-separated classes the slope is flat, and a full step would overshoot.
         reach = _FIRST_REACH * _SHRINKING ** jnp.asarray(index, pi.dtype)
         return shift + step / jnp.maximum(jnp.abs(step).max() / reach, 1)
@@ -128,7 +128,7 @@ def _discriminant(regression: Regression, members: Array) -> Regression:
     total = dot(fitted * members.sum(0)[None], fitted.T) / sizes.sum()
     within = total - dot(means.T * sizes[None], means) / sizes.sum()
     jitter = (_JITTER * jnp.diag(total).mean() + 1e-12) * jnp.eye(len(total), dtype=total.dtype)
-    slopes = jnp.linalg.solve(within + jitter, means.T).T
+    slopes = solve_definite(within + jitter, means.T).T
     offsets = -0.5 * (slopes * means).sum(1) - dot(slopes, centre)
     return Regression(
         dot(slopes, regression.slopes),

@@ -21,6 +21,9 @@ from osls_jax._runtime.compiling import compiled
 
 FOLDS = 5
 _NEAREST = 3  # folds, whose nearest labelled rows give the distance; one alone is noisy
+# The scores use the kernel features of so many landmarks, which come first. All 400 take six times
+# as long, and change the panel's error by 0.0002.
+_LANDMARKS = 160
 _SPREAD = 2  # normal scores of the pooled rows are too bunched to be in labelled deviations
 # The weights that stacking starts from: the four linear scores', then the two flexible ones'.
 _WEIGHTS = (0.2, 0.4, 0.3, 0.5, 1.0, 1.0)
@@ -99,8 +102,8 @@ def cross_fit(
         linear = linear_scores(features.linear, rest, features.linear_width)
         hint = weighted.standard(linear[0] + linear[1] + linear[3], sample_weights(rest)[0].sum(0))
         others = neighbours[:, (index + indices[1:]) % FOLDS]
-        found = jnp.concatenate([linear, flexible_scores(features.kernel, others, hint, rest)])
-        return jnp.where((fold == index)[None], found, scores), None
+        flexible = flexible_scores(features.kernel[:_LANDMARKS], others, hint, rest)
+        return jnp.where((fold == index)[None], jnp.concatenate([linear, flexible]), scores), None
 
     scores = lax.scan(score, jnp.zeros((len(_WEIGHTS), len(fold)), chances.dtype), indices)[0]
     stacks = lax.map(

@@ -34,7 +34,7 @@ def neighbour_distances(
     groups = jnp.where(used, jnp.where(rows < n, fold, count + fold), 2 * count)
     order, ids = folds.shuffled_order(key, groups, used), jnp.arange(2 * count, dtype=fold.dtype)
     places = jnp.arange(min(_NEIGHBOURS, max(n, m) // count + 1), dtype=jnp.int32)
-    firsts = jnp.searchsorted(groups[order], ids)
+    firsts = jnp.searchsorted(groups[order], ids, method="compare_all")
     candidates = order[jnp.minimum(firsts[:, None] + places[None], n + m - 1)].astype(fold.dtype)
     belongs, others = groups[candidates] == ids[:, None], points[:, candidates.ravel()]
 

@@ -9,7 +9,7 @@ from osls_jax._methods import weighted
 from osls_jax._model import likelihood
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.design import whitened_design
-from osls_jax._model.numerics import dot
+from osls_jax._model.numerics import dot, solve_definite
 from osls_jax._model.params import Params
 from osls_jax._model.problems import e_step
 from osls_jax._solvers.discriminant import Discriminant, m_step
@@ -55,4 +55,4 @@ def _between(model: Discriminant, x: Float[Array, "d N"]) -> Float[Array, "N"]:
     gaps = dot(directions, x) - dot(directions, model.means.T)[:, model.scores.argmax(0)]
     covariance = dot(directions, contrasts.T)
     jitter = (_JITTER * jnp.diag(covariance).mean() + 1e-6) * jnp.eye(len(gaps), dtype=x.dtype)
-    return jnp.sqrt(jnp.maximum((jnp.linalg.solve(covariance + jitter, gaps) * gaps).sum(0), 0))
+    return jnp.sqrt(jnp.maximum((solve_definite(covariance + jitter, gaps) * gaps).sum(0), 0))

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from osls_jax._methods import weighted
-from osls_jax._model.numerics import dot
+from osls_jax._model.numerics import dot, solve_definite
 
 _STEPS = 8  # of Fisher scoring, by when the weights have settled
 # The spread of w·s among labelled rows. Were it let shrink, the novel class could copy the rest.
@@ -80,7 +80,7 @@ def stack(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Sampl
         slope = dot(features, unlabelled * if_unlabelled - both * overall)
         information = both * overall * if_unlabelled / (1 + known + novel)
         curvature = dot(features * information[None], features.T) + jnp.diag(precision + _DAMPING)
-        step = jnp.linalg.solve(curvature, slope - precision * (theta - prior))
+        step = solve_definite(curvature, slope - precision * (theta - prior))
         length = jnp.sqrt(weighted.mean(dot(step, features) ** 2, labelled))
         theta = theta + step / jnp.maximum(length, 1)
         theta *= jnp.clip(_LEAST_SPREAD / spread(dot(theta, features)), 1, 2)

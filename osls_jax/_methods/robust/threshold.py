@@ -22,7 +22,7 @@ from osls_jax._methods.robust.conformal import Calibration
 from osls_jax._methods.robust.cross_fitting import Scores
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
-from osls_jax._model.numerics import dot
+from osls_jax._model.numerics import dot, solve_definite
 from osls_jax._support.storing import pytree
 
 # The shares of labelled rows to keep, closest together near 1, where the best usually lies.
@@ -177,7 +177,8 @@ def _kept_rates(
     score, classes = scores.averaged, data.num_known
     thresholds = weighted.quantiles(score[: len(data.x_train)], calibration.weights, _KEPT)
     thresholds = jnp.append(thresholds, thresholds[-1] + jnp.asarray(_BEYOND, score.dtype))
-    cells = jnp.searchsorted(thresholds, score), folds.sample_of(data), scores.chances.argmax(0)
+    below = jnp.searchsorted(thresholds, score, method="compare_all")
+    cells = below, folds.sample_of(data), scores.chances.argmax(0)
     counts = jnp.zeros((len(_UNSEEN), classes + 1, classes), thresholds.dtype)
     counts = counts.at[cells].add(pooled_weights(data), mode="drop")
     sizes = counts.sum((0, 2))
@@ -189,7 +190,7 @@ def _solve(rates: Float[Array, "K+1 K"]) -> tuple[Float[Array, "K"], Float[Array
     confusion = rates[:-1]
     normal = dot(confusion, confusion.T)
     jitter = (_JITTER * jnp.diag(normal).max() + 1e-12) * jnp.eye(len(normal), dtype=normal.dtype)
-    inverse = jnp.linalg.solve(normal + jitter, confusion)
+    inverse = solve_definite(normal + jitter, confusion)
     return dot(inverse, rates[-1]), inverse
 
 
