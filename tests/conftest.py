@@ -8,7 +8,7 @@ from pathlib import Path
 _FLAGS = "--xla_backend_optimization_level=0"
 _JAXLIB = [int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2]]
 if _JAXLIB < [0, 13]:
-    _FLAGS += " --xla_cpu_parallel_codegen_split_count=1"
+    _FLAGS += " --xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
 if _JAXLIB < [0, 11]:
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
@@ -43,6 +43,8 @@ def _shared_compilations(tmp_path_factory):
     shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", cache)
+    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.15")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     os.environ["OSLS_CACHE_DIR"] = ""
 
 

@@ -24,6 +24,7 @@ def test_best_bin_equals_brute_force_with_ties(seed, grid, shift):
 
 
 @pytest.mark.parametrize("hidden", [(64, 64), ()])
+@pytest.mark.slow
 def test_pulse_recovers_separable_shares_with_and_without_shift(hidden):
     mixes = [(0.14, 0.23, 0.33, 0.3), (0.5, 0.1, 0.1, 0.3), (0.5, 0.3, 0.2, 0)]
     means, counts = 4 * samples.THREE_MEANS, (600, 1000, 1400)

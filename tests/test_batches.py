@@ -163,6 +163,7 @@ def test_more_rows_than_are_scored_give_the_samples_shares_and_keep_a_rare_class
     assert_allclose(found.posterior(sample.u + 1).mean(0), found.pi, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     path, picture, rows = tmp_path / "all.csv", tmp_path / "a.svg", np.vstack(SAMPLE[::2])
     table = pd.DataFrame(rows, columns=list("abc")).assign(kind=[*SAMPLE.y, *[None] * 400])

@@ -24,9 +24,7 @@ def test_resamples_are_drawn_from_the_constrained_fits_own_masses(three):
     cumulative = calibrated._cumulative_masses(held, data, held.known_pi)
     assert_allclose(cumulative, masses.cumsum(1), atol=1e-6)
 
-    drawn = [
-        calibrated._resample(jax.random.key(0), index, cumulative, data) for index in range(50)
-    ]
+    drawn = [calibrated._resample(jax.random.key(index), cumulative, data) for index in range(50)]
     for k, rows in ((0, [d.x_train[sample.y == 0] for d in drawn]), (3, [d.x_test for d in drawn])):
         rows = np.concatenate(rows)
         errors = (rows.mean(0) - masses[k] @ reference.pooled(sample)) / stats.sem(rows)
@@ -46,6 +44,7 @@ def test_with_no_novel_class_it_reaches_zero_where_the_plain_interval_does_not()
     assert np.sum(found > 0) <= 2  # 0.2 are expected, and 3 have a chance of 0.1%
 
 
+@pytest.mark.slow
 def test_with_a_clear_novel_class_its_cutoff_is_near_chi_squares(three):
     _, data, fit = three
     plain, found = (

@@ -137,6 +137,7 @@ def test_fit_warns_of_probabilities_as_features():
     assert "classifier's probabilities" in warnings_of(padded)[1]
 
 
+@pytest.mark.slow
 def test_fit_warns_of_overlap_where_the_model_is_no_help():
     sample = samples.one(0, (0.4, 0.6), spread=0)  # the novel class is the known one, but wider
     sample = sample._replace(u=sample.u * np.where(sample.hidden == 1, 2.2, 1)[:, None])
@@ -147,6 +148,7 @@ def test_fit_warns_of_overlap_where_the_model_is_no_help():
 
 @pytest.mark.parametrize("learner", [ExtraTreesClassifier(30), SVC(), KNeighborsClassifier()])
 @pytest.mark.filterwarnings("ignore:The novel class overlaps")
+@pytest.mark.slow
 def test_any_classifier_can_be_the_learner(learner):
     """Its scores are held out by sample, so a class must be mostly unlabelled to stand out."""
     sample, fresh = (samples.small(seed, (0.25, 0.25, 0.5), 1.5) for seed in (0, 1))

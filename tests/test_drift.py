@@ -87,6 +87,7 @@ def test_it_cannot_tell_when_the_classes_pattern_is_lost():
 
 
 @pytest.mark.parametrize("method", [osls.methods.Auto(), osls.methods.Drift()])
+@pytest.mark.slow
 def test_a_sample_that_is_all_novel_could_as_well_be_one_class_that_has_moved(method):
     for seed in range(3):
         found = method(KEY, drifted(seed, (0, 0, 0, 1)).data())
@@ -193,6 +194,7 @@ def test_the_warning_tells_drift_from_a_novel_class():
     assert rate(lambda seed: (s := samples.one(seed))._replace(u=s.u + 1)) == 0
 
 
+@pytest.mark.slow
 def test_the_estimator_warns_and_then_gives_the_cores_answer():
     sample = drifted()
     x, u = (pd.DataFrame(rows, columns=list("abc")) for rows in (sample.x, sample.u))

@@ -65,6 +65,7 @@ def test_a_weight_counts_as_so_many_rows():
 
 
 @pytest.mark.parametrize("share", [0, 0.05, 0.3])
+@pytest.mark.slow
 def test_they_hold_under_a_large_shift_towards_a_class_that_scores_high(share):
     runs = [scored(seed, (0.1, 0.9 - share, share)) for seed in range(300)]
     bounds = np.array([found.at_least(0.95) for found, _ in runs])

@@ -38,6 +38,7 @@ def standard_slopes(gamma, sample):
 
 @settings(max_examples=8, phases=[Phase.generate])
 @given(seed=st.integers(0, 1000), lasso=st.floats(8, 40))
+@pytest.mark.slow
 def test_the_optimality_conditions_hold(seed, lasso):
     sample = noisy(seed)
     fit = osls.fit(sample.data(), 0.5, lasso=lasso)

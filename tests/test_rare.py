@@ -48,6 +48,7 @@ def test_the_test_the_rows_and_the_interval_agree(seed, far, fdr):
     assert_allclose(pi.sum(), 1)
 
 
+@pytest.mark.slow
 def test_the_upper_end_falls_as_the_samples_grow():
     ends = [
         np.mean([counted(seed, 0, n, 2 * n)[0].shares(LEVEL).upper[-1] for seed in range(10)])

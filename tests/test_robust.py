@@ -29,6 +29,7 @@ def test_robust_shares_are_the_mele_where_its_conditions_hold():
             assert_allclose(estimate.posterior(sample.u), osls.posterior(fit.params, sample.u))
 
 
+@pytest.mark.slow
 def test_robust_shares_find_no_novel_class_where_there_is_none():
     estimates = [robust(samples.one(s, (1, 0)), s) for s in range(20)]
     assert np.mean([each.pi[1] for each in estimates]) < 0.02
@@ -110,6 +111,7 @@ def test_many_more_features_than_rows():
     assert np.mean(errors) < (0.3 * 0.7 / 100) ** 0.5  # the sampling error of a share
 
 
+@pytest.mark.slow
 def test_units_and_a_wild_cell_do_not_move_it_nor_does_float32():
     sample = samples.small(0)
     expected = robust(sample).pi

@@ -153,6 +153,7 @@ def test_a_program_is_not_reused_with_another_driver_or_processor(tmp_path, monk
 
 @pytest.mark.skipif(not programs.memory_maps(), reason="this system does not list memory maps")
 @pytest.mark.parametrize("in_session", [True, False])
+@pytest.mark.slow
 def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(
     in_session, monkeypatch
 ):

@@ -108,6 +108,7 @@ def test_known_shares_raise_no_alarm_under_debug_nans(one):
         assert_allclose(osls.fit(one[1], known_pi={0: 0.6}).pi, [0.6, 0.4])
 
 
+@pytest.mark.slow
 def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
     for seed in range(20):
         sample = samples.three(seed).mapped(lambda x: (x + np.array([100, 0, -5])) * [1e-4, 1e9, 1])
