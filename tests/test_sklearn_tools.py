@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import BaggingClassifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer, roc_auc_score
 from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
@@ -98,6 +101,29 @@ def test_a_grid_search_prefers_the_better_model_and_predictions_are_held_out(thr
         cross_val_predict(mele(), *pooled(sample, sample.y, -1), cv=2, method="predict_proba")
 
 
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_cross_val_predict_is_refused_if_it_would_take_a_class_for_the_mark(three, jobs):
+    x, y = pooled(three[0], np.array([-1, 1, 2])[three[0].y], 0)
+    with pytest.raises(ValueError, match="cross_val_predict renumbers"):
+        cross_val_predict(mele(unlabeled_label=0), x, y, cv=2, method="predict_proba", n_jobs=jobs)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "remedy"),
+    [(CalibratedClassifierCV, "FrozenEstimator"), (BaggingClassifier, "learner=")],
+)
+def test_wrappers_with_no_room_for_the_novel_class_say_what_to_do(three, wrapper, remedy):
+    with pytest.raises(ValueError, match=f"novel class.*{remedy}"):
+        wrapper(mele()).fit(*pooled(three[0], three[0].y, -1))
+
+
+def test_a_fitted_model_can_be_calibrated_on_rows_of_every_class(three):
+    sample, _, fit = three
+    model = FrozenEstimator(mele().fit(sample.x, sample.y, X_unlabeled=sample.u))
+    calibrated = CalibratedClassifierCV(model).fit(sample.u, sample.hidden)
+    assert np.mean(calibrated.predict(sample.u) == fit.classify(sample.u)) > 0.9
+
+
 def test_unlabelled_rows_as_many_as_the_labelled_stay_whole_in_a_tuple(three):
     sample, u = three[0], three[0].u[:300]
 
@@ -117,6 +143,11 @@ def test_unlabelled_rows_that_skip_a_pipelines_steps_are_warned_of(three):
     with pytest.warns(OpenSetWarning, match="skipped the Pipeline's earlier steps"):
         make_pipeline(StandardScaler(), mele()).fit(
             sample.x, sample.y, opensetclassifier__X_unlabeled=sample.u
+        )
+    search = GridSearchCV(mele(), {"ridge": [0.01]}, cv=2)
+    with pytest.warns(OpenSetWarning, match="skipped the Pipeline's earlier steps"):
+        make_pipeline(StandardScaler(), search).fit(
+            sample.x, sample.y, gridsearchcv__X_unlabeled=sample.u
         )
     with sklearn.config_context(enable_metadata_routing=True):
         steps = [("scale", StandardScaler()), ("model", mele().set_fit_request(X_unlabeled=True))]

@@ -3,12 +3,13 @@
 import gzip
 import io
 import zipfile
+from unittest import mock
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -74,6 +75,8 @@ CELLS = [list(FRAME), *FRAME.to_numpy().tolist()]
         CLEAN.replace("1.5", '"1,5"').replace("-0.25", '"-0,25"'),
         "Survey of drinks\n\n" + CLEAN,
         "Survey, 2020\n" + CLEAN,
+        CLEAN.replace("Weight g", '"Weight\ng"'),
+        CLEAN.replace("1.5", "１．５").replace("-0", "－０").replace("1200", "１，２００"),
         "Survey of drinks,,\nExported today,,\n" + CLEAN,
         EUROPEAN,
         EUROPEAN.replace("1200", "1.200"),
@@ -103,7 +106,41 @@ def test_every_double_comes_back_exactly(tmp_path_factory, values):
     assert_array_equal(read(tmp_path_factory.mktemp("t"), content)[1].values[1], values)
 
 
-@pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "?", "#N/A", "NULL"])
+CELL = st.sampled_from(
+    ["1", "2.5", "-3e2", "4", "", "NA", " 7 ", '"8"', '"9,5"', "1,5", "a", '"b\nc"', '"d""e"', "+1"]
+)
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from(["a", '"a\nb"', '"a\r\n\nb"', "PAR1", "%PDF", "BZh9"]),
+    st.lists(st.one_of(st.tuples(CELL, CELL), st.just(("5", "6")), st.just(())), min_size=1),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["", "Title\n\n"]),
+    st.integers(0, 2),
+)
+def test_both_readers_agree_on_every_file(
+    tmp_path_factory, name, rows, delimiter, newline, title, ends
+):
+    lines = (delimiter.join(cells) for cells in [(name, "z"), *rows])
+    path = tmp_path_factory.getbasetemp() / "either.csv"
+    path.write_bytes((title + newline.join(lines) + newline * ends).encode())
+
+    def outcome(large):
+        with mock.patch.object(delimited, "_LARGE", large):
+            try:
+                (table,) = read_tables([path])
+                columns = read_columns([table], table.names)
+            except ValueError as error:
+                return str(error)
+        return table.names, table.lines.tolist(), repr(columns.values.tolist()), columns.categories
+
+    assert outcome(0) == outcome(np.inf)
+    assert "save it as CSV" not in outcome(0)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "?", "#N/A", "NULL", "#REF!", "#ZAHL!"])
 def test_a_gap_is_missing_however_it_is_written(tmp_path, gap):
     values = read(tmp_path, CLEAN.replace("35", gap))[1].values
     assert_array_equal(values[:, 1], [1200, np.nan, 1000])
@@ -162,7 +199,10 @@ def test_what_is_wrong_or_ambiguous_is_named(tmp_path, content, message):
         read(tmp_path, content)
 
 
-@pytest.mark.parametrize(("label", "message"), [("", "label is missing"), ("CAFÉ", "same class")])
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [("", "label is missing"), ("#NAME?", "spreadsheet's error"), ("CAFÉ", "same class")],
+)
 def test_doubtful_labels_are_named(tmp_path, label, message):
     table, _ = read(tmp_path, CLEAN.replace("thé", label))
     with pytest.raises(ValueError, match=f"row 3, column 'kind'.*{message}"):

@@ -221,6 +221,7 @@ class Analysis:
             with_mele: fit and test the MELE too, where that is quick.
         """
         check_resamples(resamples)
+        labels = remarks.fitted(labels)
         counted = fields.count_of(self.result) is not None
         # What is to be refused is refused before the tests are run.
         beside = self._robust(level) if robust or counted or fdr is not None else None

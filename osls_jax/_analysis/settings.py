@@ -35,6 +35,11 @@ def choose(estimate: Any, settings: Mapping[str, Any]) -> Any:
     return dataclasses.replace(estimate, **given)
 
 
+def holds_rows_out(method: Any) -> bool:
+    """Whether it needs a few rows of every class for that, so that smaller ones are set aside."""
+    return isinstance(method, methods.Auto | methods.Robust)
+
+
 def uses_batches(method: Any) -> bool:
     """Whether a built-in method checks itself on the labelled batches."""
     return isinstance(method, Method) and hasattr(method, "_trials")

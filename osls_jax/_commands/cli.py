@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from osls_jax._commands import fit, study
 from osls_jax._runtime import cores, programs
-from osls_jax._support.text import printable
+from osls_jax._support.text import tell
 from osls_jax._support.version import __version__
 
 
@@ -37,10 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, ImportError) as error:
-        print(f"osls: error: {printable(error)}", file=sys.stderr)
+        tell(f"error: {error}")
         return 2
     except KeyboardInterrupt:
-        print("osls: interrupted", file=sys.stderr, flush=True)
+        tell("interrupted")
         if argv is None:  # an orderly exit would wait for the compiler, and for XLA's threads
             os._exit(130)
         return 130

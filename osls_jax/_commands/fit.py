@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     many = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     add("--features", **many, help="use only these (default: all of TRAIN's others)")  # type: ignore[arg-type]
     add("--drop", **many, help="leave these out, such as an id")  # type: ignore[arg-type]
+    add("--keep-row-numbers", action="store_true", help="use a column that only numbers the rows")
     about = "the patient, site or other sample of each labelled row, to check the method on"
     add("--batch", metavar="COLUMN", help=about)
     add("--by", metavar="COLUMN", help="answer for each group of the unlabelled rows")
@@ -84,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
     with progress.shown(), progress.stage("reading"), float64():
-        chosen, classes = _read(arguments)
+        chosen, classes = _read(arguments, method)
         data, features, remarks = chosen.prepare(arguments.seed)
     lines, dropped = chosen.to_join(_dropped(arguments) if arguments.predictions else [])
     del chosen  # the tables can take more memory than the fit does
@@ -107,14 +108,14 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if arguments.picture is not None:
             fit_files.plot_samples(arguments.picture, report)
         if arguments.trials is not None:
-            fit_files.plot_trials(arguments.trials, classes, fields.trials_of(report.result))
+            fit_files.plot_trials(arguments.trials, report.labels, fields.trials_of(report.result))
 
 
 def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
     cores.use_threads()
     with progress.shown():
         with progress.stage("reading"):
-            chosen, classes = _read(arguments)
+            chosen, classes = _read(arguments, method)
         table = groups.Groups.of(chosen, classes, method, given, arguments)
     for text in table.notes():
         note(text)
@@ -129,12 +130,12 @@ def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if arguments.plot is not None:
             fit_files.plot_groups(arguments.plot, classes, arguments.level, table.estimates())
         if arguments.trials is not None:
-            fit_files.plot_trials(arguments.trials, classes, table.trials)
+            fit_files.plot_trials(arguments.trials, chosen.remarks.fitted(classes), table.trials)
     if all(group.error for group in table.groups):
         raise ValueError(f"No group has an answer. {table.groups[0].error}")
 
 
-def _read(arguments: argparse.Namespace) -> tuple[Selection, list[str]]:
+def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[str]]:
     """The rows and columns to use, and the K + 1 classes' names."""
     delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
     if delimiter is not None and len(delimiter) != 1:
@@ -149,6 +150,8 @@ def _read(arguments: argparse.Namespace) -> tuple[Selection, list[str]]:
         arguments.unlabeled_label,
         arguments.by,
         arguments.batch,
+        keep_row_numbers=arguments.keep_row_numbers,
+        keep_small_classes=not settings.holds_rows_out(method),
     )
     return chosen, [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
 

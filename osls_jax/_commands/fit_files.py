@@ -22,9 +22,10 @@ _TALLEST = 60  # inches
 def predictions(report: Report) -> dict[str, np.ndarray]:
     """Columns with an entry for each unlabelled row."""
     assert report.chances is not None
+    chances = report.remarks.listed(report.chances)
     columns = {
         "predicted": np.array(report.labels, object)[report.chances.argmax(1)],
-        **{f"p({k})": p for k, p in zip(report.labels, report.chances.T, strict=True)},
+        **{f"p({k})": p for k, p in zip(report.classes, chances.T, strict=True)},
     }
     named = {} if report.novel_rows is None else {"novel_at_fdr": report.novel_rows}
     return columns | named | {_CLUSTER: np.asarray(report.clusters)}

@@ -44,7 +44,7 @@ class Groups(NamedTuple):
     by: str
     labels: Sequence[str]
     level: float
-    common_notes: list[str]
+    remarks: Remarks
     groups: list[Group]
     trials: Trials | None
 
@@ -98,7 +98,7 @@ class Groups(NamedTuple):
                     groups.append(job.result())
         finally:  # after Ctrl-C, no other is begun
             pool.shutdown(wait=False, cancel_futures=True)
-        return cls(flags.by, labels, flags.level, chosen.remarks.every_note(), groups, tried)
+        return cls(flags.by, labels, flags.level, chosen.remarks, groups, tried)
 
     def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
         """Each group's shares and their intervals' ends; NaN after an error."""
@@ -115,7 +115,7 @@ class Groups(NamedTuple):
             for text in group.found.get("notes", ()):
                 groups.setdefault(text, []).append(group.name)
         answered = sum(not group.error for group in self.groups)
-        return self.common_notes + [
+        return self.remarks.every_note() + [
             text if len(names) == answered else f"In {', '.join(names)}: {text}"
             for text, names in groups.items()
         ]
@@ -137,7 +137,7 @@ class Groups(NamedTuple):
         return "\n".join([*lines, *first.values()]).rstrip()
 
     def _trials(self) -> dict[str, Any] | None:
-        return self.trials and trials.as_dict(self.trials, self.labels)
+        return self.trials and trials.as_dict(self.trials, self.remarks.fitted(self.labels))
 
     def tidy(self) -> tuple[list[str], Iterator[list[Any]]]:
         """A header, and a line for each group and class."""
@@ -160,7 +160,11 @@ class Groups(NamedTuple):
             for name, rows, found, _, error in self.groups
         ]
         about = {"by": self.by, "classes": list(self.labels), "level": self.level}
-        return about | {"notes": self.common_notes, "groups": groups, "trials": self._trials()}
+        return about | {
+            "notes": self.remarks.every_note(),
+            "groups": groups,
+            "trials": self._trials(),
+        }
 
     def predictions(self) -> dict[str, np.ndarray]:
         """Every unlabelled row's, in the file's order. They are empty where there was an error."""

@@ -1,22 +1,36 @@
 """Ways in which scikit-learn's own tools change the estimator's arguments without a word.
 
-Nothing in the arguments shows it, so these look at who is calling. If a version of scikit-learn
-moves its functions, they find nothing, and only the message is lost.
+Renumbered labels, a sample that was cut, and a rotation that was skipped leave no sign in the data,
+so these look at who is calling. If a version of scikit-learn moves its functions, they find
+nothing, and only the message is lost.
 """
 
 import traceback
 from collections.abc import Iterator
 from typing import Any
 
+_VALIDATION = "sklearn.model_selection._validation"
+_WRAPPERS = {
+    "sklearn.calibration": "CalibratedClassifierCV has no rows of the novel class to calibrate it "
+    "on. The probabilities already agree with the shares. If you have labelled novel rows, fit "
+    "first, and calibrate FrozenEstimator(model) on rows of every class.",
+    "sklearn.ensemble._bagging": "BaggingClassifier renumbers the labels and allows no column for "
+    "the novel class. Pass learner=BaggingClassifier() to OpenSetClassifier instead.",
+}
 
-def check_marks_survive(has_own_marks: bool) -> None:
-    """Refuse to be fitted by `cross_val_predict` for probabilities, unless 0 marks the rows.
+
+def check_wrappers(mark: Any, novel: Any) -> None:
+    """Refuse to be cloned by a tool that would misread the labels. Its workers cannot tell.
 
     Args:
-        has_own_marks: whether `unlabeled_label` is 0.
+        mark: `unlabeled_label`.
+        novel: `novel_label`. If it is the mark too, y has every class.
     """
-    for scope in _scopes("sklearn.model_selection._validation", "_fit_and_predict"):
-        if scope.get("method") == "predict_proba" and not has_own_marks:
+    for module, message in _WRAPPERS.items():
+        if any(_scopes(module)) and (novel is None or novel != mark):
+            raise ValueError(message)
+    for scope in _scopes(_VALIDATION, "cross_val_predict"):
+        if "le" in scope and not mark == 0 == scope["le"].classes_[0]:
             raise ValueError(
                 "For predict_proba, cross_val_predict renumbers the labels from 0 and allows no "
                 "column for a novel class. Put the unlabelled rows in X, label them 0 and the "
@@ -24,26 +38,23 @@ def check_marks_survive(has_own_marks: bool) -> None:
             )
 
 
-def warnings_of_own_sample(model: Any, may_be_cut: bool) -> Iterator[tuple[str, str]]:
+def warnings_of_own_sample(given: Any, may_be_cut: bool) -> Iterator[tuple[str, str]]:
     """Warnings of what scikit-learn may have done to `X_unlabeled` on its way here.
 
     Args:
+        given: that argument.
         may_be_cut: whether it came bare, and is as long as X.
     """
-    if may_be_cut and any(_scopes("sklearn.model_selection._validation")):
+    if may_be_cut and any(_scopes(_VALIDATION)):
         yield (
             "cut_into_folds",
             "X_unlabeled has as many rows as X, so scikit-learn has cut it into folds too. To keep "
             "it whole, pass X_unlabeled=(rows,), and its weights likewise.",
         )
-    step = model
     for scope in _scopes("sklearn.pipeline", "fit"):
-        pipeline: Any = scope.get("self")
-        if not hasattr(pipeline, "steps") or pipeline.steps[-1][1] is not step:
-            continue
-        step, earlier = pipeline, [each for _, each in pipeline.steps[:-1]]
-        transforms = any(each is not None and each != "passthrough" for each in earlier)
-        if transforms and "X_unlabeled" not in (pipeline.transform_input or ()):
+        earlier = [step for _, step in getattr(scope.get("self"), "steps", ())[:-1]]
+        transforms = any(step is not None and step != "passthrough" for step in earlier)
+        if transforms and any(value is given for value in scope.get("params", {}).values()):
             yield (
                 "skipped_steps",
                 "X_unlabeled skipped the Pipeline's earlier steps, and any difference that they "

@@ -38,6 +38,7 @@ from osls_jax._support.text import printable
 from osls_jax._support.warning import OpenSetWarning
 from osls_jax._tables.features import Remarks, Rows
 from osls_jax._tables.labels import novel_name
+from osls_jax._tables.small_classes import set_aside
 
 _SETTINGS = ("level", "ridge", "method", "novel_distance")  # the arguments that go to a method
 _NO_UNLABELLED = (
@@ -99,6 +100,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         sort_classes: True sorts the novel label in among the others, as scikit-learn's metrics
             expect. False keeps it last. So does None, but `predict_proba` warns if that matters.
         novel_distance: as in `methods.Drift`.
+        keep_row_numbers: use a column that only numbers the rows, which is otherwise left out.
 
     Attributes:
         classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
@@ -113,14 +115,17 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
             fitted when first read.
         data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
-            always the last.
+            always the last, and a class that was set aside for having under 3 rows is absent.
         n_features_in_: the number of features.
         feature_names_in_: their names, if X had any.
     """
 
     data_: Data
+    _inputs: Inputs
+    _remarks: Remarks
     _learned: LearnedPosterior | None
     _trials: Trials | None = None
+    keep_row_numbers = False  # for an estimator that was pickled before it had this argument
 
     def __init__(
         self,
@@ -136,6 +141,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         unlabeled_label: Any = "auto",
         sort_classes: bool | None = None,
         novel_distance: float = NOVEL_DISTANCE,
+        keep_row_numbers: bool = False,
     ) -> None:
         self.ridge = ridge
         self.novel_label = novel_label
@@ -148,6 +154,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.unlabeled_label = unlabeled_label
         self.sort_classes = sort_classes
         self.novel_distance = novel_distance
+        self.keep_row_numbers = keep_row_numbers
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": storing.FORMAT}
@@ -167,6 +174,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         hidden = set() if result and fields.count_of(result) else {"at_least_", "p_value_"}
         hidden |= set() if result and fields.mele_of(result) else {"result_"}
         return [name for name in object.__dir__(self) if name not in hidden and hasattr(self, name)]
+
+    def __sklearn_clone__(self) -> Self:
+        callers.check_wrappers(self.unlabeled_label, self.novel_label)
+        return super().__sklearn_clone__()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -202,7 +213,6 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         samples = Samples.of(self, X, own)
         labels = targets.as_labels(y, samples.sizes["X"])
         marks = targets.Marks.of(labels, self.unlabeled_label, own is not None)
-        callers.check_marks_survive(marks.values == (0,))
         hidden, own_weights = marks.rows(labels), unwrapped(sample_weight_unlabeled, 1)
         known, rows = targets.pool(labels, hidden, samples.sizes, sample_weight, own_weights)
         if batch is not None:
@@ -214,11 +224,12 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
         if own is not None:
             as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
-            remarks.warnings |= callers.warnings_of_own_sample(self, as_long)
+            remarks.warnings |= callers.warnings_of_own_sample(X_unlabeled, as_long)
 
         messages = self._fit(samples, rows, classes, order, remarks, None)
         kept = np.flatnonzero((rows.classes >= 0) & (rows.weights > 0))
         self._labelled = samples.labelled(kept), rows.classes[kept], rows.weights[kept]
+        self._batch = None if rows.batch is None else rows.batch[kept]
         self._marks = marks.values if hidden.any() else ()
         _warn(messages)
         return self
@@ -239,9 +250,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         samples, other = labelled.beside(self, X), copy.copy(self)
         own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
         rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
-        if (batch := self.data_.batch) is not None:
+        if (batch := getattr(self, "_batch", self.data_.batch)) is not None:
             rows = targets.with_batches(rows, batch, len(codes))
-        _warn(other._fit(samples, rows, self._labels(), self._order, Remarks(), self._trials))
+        _warn(other._fit(samples, rows, self._labels(), self._order, Remarks(), self))
         return other if full_output else other.proportions_
 
     @property
@@ -315,7 +326,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 f"{self.estimate_} gave no intervals; give its Result lower and upper."
             )
         _warn(dict(of_intervals(result)))
-        return np.transpose([result.lower, result.upper])[self._order]
+        ends = self._remarks.listed(result.lower), self._remarks.listed(result.upper, 1)
+        return np.transpose(ends)[self._order]
 
     def novel_rows(self, fdr: float = 0.1) -> np.ndarray:
         """Which unlabelled rows are novel at this false discovery rate, as `osls_jax.novel_rows`.
@@ -359,17 +371,25 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         classes: list[Any],
         order: np.ndarray,
         remarks: Remarks,
-        trials: Trials | None,
+        earlier: Self | None,
     ) -> dict[str, str]:
-        """Set the fitted attributes, and return what to warn of."""
+        """Set the fitted attributes, and return what to warn of.
+
+        Args:
+            earlier: a model of the same labelled rows, whose work on them is not repeated.
+        """
         given = {name: getattr(self, name) for name in _SETTINGS}
         method, messages = self._method(given, rows.batch is not None)
-        trials = trials if settings.uses_batches(method) else None
         seed, closed = self._seed(), bool(rows.classes.min() >= 0)
+        if settings.holds_rows_out(method) and not closed:
+            rows = set_aside(rows, classes[:-1], remarks)
+        trials, left_out = None, () if earlier is None else earlier._inputs.left_out
+        if earlier and settings.uses_batches(method) and earlier._remarks.aside == remarks.aside:
+            trials = earlier._trials
         with float64(), cores.one_blas_thread:
             if self.cost is not None:
                 check_cost(self.cost, len(classes), np.dtype(float))
-            inputs, data = Inputs.fit(samples, rows, seed, remarks)
+            inputs, data = Inputs.fit(samples, rows, seed, remarks, self.keep_row_numbers, left_out)
         with running_on(data):
             analysis, learned = Analysis.of(method, given, data, seed), None
             if closed:
@@ -381,9 +401,12 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                     analysis.run(trials=trials)
                 else:
                     learned = run_with_learner(analysis, self.learner, seed, trials)
-                messages |= analysis.warnings(classes, inputs.names(data.x_train.shape[1]))
+                messages |= analysis.warnings(
+                    remarks.fitted(classes), inputs.names(data.x_train.shape[1])
+                )
                 trials = fields.trials_of(analysis.result)
-        self.proportions_, self.estimate_ = np.array(analysis.result.pi)[order], analysis.name
+        self.proportions_ = remarks.listed(np.array(analysis.result.pi))[order]
+        self.estimate_ = analysis.name
         self.classes_, self._order = targets.as_array(classes)[order], order
         self._analysis, self._learned, self.data_ = analysis, learned, analysis.data
         self._inputs, self._remarks, self._closed_set = inputs, remarks, closed
@@ -454,7 +477,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def _predicted(self) -> np.ndarray:
         """The unlabelled rows' classes, in the core's order."""
         chances = (self._learned or self._analysis.posterior)(self.data_.x_test)
-        return self._order[self._least_cost(chances[:, self._order])]
+        listed = self._remarks.listed
+        chosen = self._order[self._least_cost(listed(chances)[:, self._order])]
+        codes = listed(np.arange(chances.shape[1]), -1)[chosen]
+        return np.where(codes < 0, chances.argmax(1), codes)  # a cost may choose a class set aside
 
     def _least_cost(self, chances: np.ndarray) -> np.ndarray:
         return padding.by_row(lambda rows: least_cost(rows, self.cost), chances)
@@ -465,7 +491,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         posterior, messages = self._learned or self._analysis.posterior, dict[str, str]()
         with self._running():
             blocks = [posterior(x) for x in self._inputs.features(self, X, messages)]
-        return np.concatenate(blocks)[:, self._order], messages
+        return self._remarks.listed(np.concatenate(blocks))[:, self._order], messages
 
 
 def _warn(messages: dict[str, str]) -> None:

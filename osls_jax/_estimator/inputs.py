@@ -15,6 +15,7 @@ from osls_jax._support.storing import stored
 from osls_jax._tables import typed
 from osls_jax._tables.columns import Columns, read_columns, unseen
 from osls_jax._tables.features import Encoder, Remarks, Rows, prepare
+from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.sparse import CELLS_AT_ONCE, Reduction, is_large
 from osls_jax._tables.table import Table
 
@@ -30,7 +31,7 @@ class Samples(NamedTuple):
     @classmethod
     def of(cls, model: Any, X: Any, own: Any) -> "Samples":
         """Check both samples, and set the model's `n_features_in_` and `feature_names_in_`."""
-        columns = names.columns_of(X)
+        columns = names.columns_of(X := checks.realised(X))
         parts = {"X": _checked(model, X, "X", columns, reset=True)}
         if own is not None:
             parts["X_unlabeled"] = _checked(model, own, "X_unlabeled", columns)
@@ -63,17 +64,30 @@ class Inputs:
         columns: the names that X had, of whatever type.
         reduction: if X was sparse, and too large to be made dense.
         encoder: None in an estimator that version 0.1.0 stored.
+        left_out: the columns that are row numbers.
     """
 
     columns: tuple[Any, ...] | None
     reduction: Reduction | None = None
     encoder: Encoder | None = None
+    left_out: tuple[int, ...] = ()
 
     @classmethod
     def fit(
-        cls, samples: Samples, rows: Rows, seed: int, remarks: Remarks
+        cls,
+        samples: Samples,
+        rows: Rows,
+        seed: int,
+        remarks: Remarks,
+        keep: bool,
+        earlier: tuple[int, ...],
     ) -> tuple["Inputs", Data]:
-        """The rule and the core's data. What is found on the way joins `remarks`."""
+        """The rule and the core's data. What is found on the way joins `remarks`.
+
+        Args:
+            keep: whether to use row numbers as features.
+            earlier: the columns that were found to be such beside another sample.
+        """
         parts, reduction = samples.parts, None
         if any(isinstance(part, Table) for part in parts.values()):
             titles = _titles(samples.columns, samples.width)
@@ -88,8 +102,10 @@ class Inputs:
                 x = np.vstack(list(parts.values()))
             titles = reduction.names if reduction else _titles(samples.columns, samples.width)
             columns = Columns(titles, x, {})
-        data, encoder = prepare(columns, rows, seed, remarks)
-        return cls(samples.columns, reduction, encoder), data
+        left_out = row_numbers(columns, rows, keep, "keep_row_numbers=True", remarks)
+        left_out = () if keep else tuple({*left_out, *earlier})
+        data, encoder = prepare(columns, rows, seed, remarks, left_out)
+        return cls(samples.columns, reduction, encoder, left_out), data
 
     def names(self, width: int) -> list[str]:
         """The names of the core's `width` features."""
@@ -100,7 +116,7 @@ class Inputs:
         x = _checked(model, X, "X", self.columns)
         categories = self.encoder.categories if self.encoder else {}
         if isinstance(x, Table) or categories:
-            table = _table("X", x, _titles(self.columns, model.n_features_in_))
+            table = _table("X", x, _titles(self.columns, model.n_features_in_)).flattened()[0]
             x = read_columns([table], table.names, categories).values
             if found := unseen(table, x, categories):
                 messages["unseen_category"] = (
@@ -108,6 +124,11 @@ class Inputs:
                 )
         if self.reduction is not None:
             x = self.reduction(sparse.csr_array(x))
+        if self.encoder and x.shape[1] != (width := self.encoder.limits.shape[1]):
+            raise ValueError(
+                f"X has {x.shape[1]} values a row, with its lists' entries, but {width} were "
+                "fitted; give lists of the same lengths."
+            )
         step = max(CELLS_AT_ONCE // x.shape[1], 1) if sparse.issparse(x) else x.shape[0]
         for start in range(0, x.shape[0], step):
             block = x[start : start + step]
@@ -118,7 +139,7 @@ class Inputs:
 def unwrapped(value: Any, dimensions: int) -> Any:
     """The array in `(array,)`, a form that scikit-learn passes to each fold whole."""
     wrapped = isinstance(value, tuple | list) and len(value) == 1
-    return value[0] if wrapped and np.ndim(value[0]) == dimensions else value
+    return value[0] if wrapped and np.ndim(checks.realised(value[0])) == dimensions else value
 
 
 def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
@@ -134,6 +155,8 @@ def _checked(
     """A table if it holds text, and otherwise a dense or sparse matrix."""
     X = names.in_order(X, columns, name)
     X = np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
+    if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
+        X = np.where(np.isnat(X), np.nan, X.astype(float))
     X = X.to_pandas() if hasattr(X, "column_names") else X
     if _has_text(X):
         X = X if hasattr(X, "columns") else np.array(X, dtype=object)

@@ -148,6 +148,7 @@ def _cross_fit(
 
 def _chances(model: Any, x: Any, count: int) -> np.ndarray:
     """Probabilities as (classes, rows), from the model's scores or labels if it has none."""
+    x = np.array(x)  # a learner may transform its rows in place
     chances, classes = np.zeros((count, len(x))), np.asarray(model.classes_, int)
     if hasattr(model, "predict_proba"):
         chances[classes] = model.predict_proba(x).T

@@ -82,7 +82,8 @@ class Auto(Method[AutoResult]):
     can check itself.
 
     With fewer than 3 rows in a class or in the unlabelled sample, none can be held out. The answer
-    is then the MELE, and `at_least` and `p_value` are NaN.
+    is then the MELE, and `at_least` and `p_value` are NaN. With so few unlabelled rows, every
+    interval is [0, 1].
 
     Args:
         level: the confidence level of the intervals and of `at_least`.

@@ -19,10 +19,22 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def realised(value: Any) -> Any:
+    """A polars LazyFrame's rows, or a torch tensor's values, which NumPy cannot read by itself."""
+    if hasattr(type(value), "collect_schema") and hasattr(type(value), "collect"):
+        return value.collect()
+    if hasattr(type(value), "detach") and hasattr(type(value), "bfloat16"):
+        value = value.detach().cpu()
+        narrow = value.is_floating_point() and value.element_size() < 4
+        return (value.float() if narrow else value).numpy()
+    return value
+
+
 def numeric(value: Any, name: str) -> AnyArray:
     """`value` as an array of real numbers: NumPy's if it is concrete, JAX's if it is traced."""
     if is_traced(value):
         return jnp.asarray(value)
+    value = realised(value)
     if hasattr(value, "toarray"):
         raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray().")
     if np.ma.isMaskedArray(value):

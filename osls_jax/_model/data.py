@@ -77,6 +77,7 @@ def make_data(
         >>> make_data([0.1, 0.3, 2.0], [0, 0, 1], [0.2, 5.0]).num_known
         2
     """
+    x_train, x_test = checks.realised(x_train), checks.realised(x_test)
     _check_same_columns(x_train, x_test)
     columns = names.columns_of(x_train) or names.columns_of(x_test)
     weights, tame = (weights_train, weights_test), not keep_wild_cells

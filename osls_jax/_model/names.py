@@ -2,6 +2,8 @@
 
 from typing import Any, TypeVar
 
+from osls_jax._model.checks import realised
+
 T = TypeVar("T", bound="KnowsColumns")
 
 
@@ -37,7 +39,7 @@ def like(data: KnowsColumns, result: T) -> T:
 
 def in_order(x: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
     """A DataFrame's columns in the expected order. If it shares no name, they go by position."""
-    found = columns_of(x)
+    found = columns_of(x := realised(x))
     if expected is None or found is None or found == expected or not set(found) & set(expected):
         return x
     if len(found) == len(expected) == len(set(found) & set(expected)):

@@ -179,7 +179,7 @@ def trials(result: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None
     if tried is None or not np.any(tried.done):
         raise ValueError("There are no trials to draw; give batch=, with two or more batches.")
     if hasattr(result, "classes_"):
-        return draw_trials(tried, labels or result._labels(), axes_of(ax))
+        return draw_trials(tried, labels or result._remarks.fitted(result._labels()), axes_of(ax))
     checks.one_result(result.pi)
     return draw_trials(tried, class_names(labels, len(result.pi)), axes_of(ax))
 

@@ -44,6 +44,7 @@ class Report:
     """A concrete result with its intervals, and what was asked for beside it or else None.
 
     Attributes:
+        labels: of the classes that were fitted.
         sizes: the weight of each labelled class, and then of the unlabelled sample.
         name: the estimate's, as in "mele".
         settings: the method's.
@@ -80,6 +81,14 @@ class Report:
     novelty: BootstrapTest | None
     goodness: BootstrapTest | None
     mele: MeleResult | None
+
+    @property
+    def classes(self) -> list[Any]:
+        """The labels, with those of any classes that were set aside."""
+        every = list(self.labels)
+        for place, label in self.remarks.aside:
+            every.insert(place, label)
+        return every
 
     @property
     def title(self) -> str:
@@ -126,7 +135,7 @@ class Report:
     def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
         """The shares and their intervals' ends, by estimator, the answer's first."""
         found = {self.title: self.result} | ({"robust": self.robust} if self.robust else {})
-        return {name: (each.pi, each.lower, each.upper) for name, each in found.items()}
+        return {name: tuple(self._ends(each).values()) for name, each in found.items()}
 
     def warnings(self) -> dict[str, str]:
         """Reasons to doubt the answer, by a stable code."""
@@ -152,15 +161,15 @@ class Report:
 
     def _table(self) -> str:
         interval = "interval" if self.level is None else f"{100 * self.level:g}% interval"
-        header, columns = ["class"], [list(self.labels)]
+        header, columns = ["class"], [self.classes]
         for name, result in (("share", self.result), ("robust share", self.robust)):
             if result is not None:
+                pi, *ends = self._ends(result).values()
                 header.append(name)
-                columns.append([*map(_share, result.pi)])
+                columns.append([*map(_share, pi)])
             if result is not None and result.lower is not None:
                 header.append(interval)
-                ends = np.transpose([result.lower, result.upper])
-                columns.append([f"[{_share(a)}, {_share(b)}]" for a, b in ends])
+                columns.append([f"[{_share(a)}, {_share(b)}]" for a, b in np.transpose(ends)])
         return table(header, zip(*columns, strict=True))
 
     def _findings(self) -> list[str]:
@@ -252,10 +261,10 @@ class Report:
 
     def as_dict(self) -> dict[str, Any]:
         """The report for programs."""
-        mele = self.mele and {**_shares(self.mele), "log_el": self.mele.fit.log_el}
+        mele = self.mele and {**self._shares(self.mele), "log_el": self.mele.fit.log_el}
         named, robust = self.novel_rows, self.robust
         return {
-            "classes": list(self.labels),
+            "classes": self.classes,
             "level": self.level,
             "features": list(self.features),
             **self.in_brief(),
@@ -264,7 +273,7 @@ class Report:
             "novelty_test": _test(self.novelty or self._test_with_no_model()),
             "goodness_of_fit": _test(self.goodness),
             "mele": mele,
-            "robust": robust and {**_ends(robust), "used_model": robust.used_model},
+            "robust": robust and {**self._ends(robust), "used_model": robust.used_model},
             "novel_features": self.novel_features(),
             "novel_clusters": self.novel_clusters(),
             "trials": self._trials(),
@@ -273,19 +282,30 @@ class Report:
     def in_brief(self) -> dict[str, Any]:
         """The part of `as_dict` that each of many samples has."""
         moved, repeats = fields.drift_of(self.result), fields.repeats_of(self.result)
+        moves = moved and self.remarks.listed(moved.displacement, np.nan)
         return {
             "estimate": self.name,
             "reason": self.reason,
-            **_shares(self.result),
+            **self._shares(self.result),
             "at_least": self.guarantees and self.guarantees.at_least,
             "p_value": self.guarantees and self.guarantees.p_value,
             "detectable": self._detectable(),
-            "drift": moved and {"displacement": moved.displacement, "distance": moved.distance},
+            "drift": moved and {"displacement": moves, "distance": moved.distance},
             "repeats": repeats and {"labelled": repeats.counts[0], "unlabelled": repeats.counts[1]},
             "selected": self.selected(),
             "warnings": self.warnings(),
             "notes": self.remarks.every_note(),
         }
+
+    def _ends(self, result: Any) -> dict[str, Any]:
+        listed = self.remarks.listed
+        ends = {"lower": listed(result.lower), "upper": listed(result.upper, 1)}
+        return {"shares": listed(result.pi), **ends}
+
+    def _shares(self, result: Any) -> dict[str, Any]:
+        each = self.remarks.listed(fields.interval_statuses(result), Status.BOUNDARY)
+        status = _name(fields.status_of(result))
+        return {**self._ends(result), "interval_status": [*map(_name, each)], "status": status}
 
     def _test_with_no_model(self) -> BootstrapTest | None:
         count = self.guarantees and fields.count_of(self.guarantees)
@@ -305,15 +325,6 @@ def check_resamples(resamples: int) -> None:
 def _share(value: float) -> str:
     """To three places, or four for a rare class."""
     return f"{value:.4f}" if 0.00005 <= value < 0.01 else f"{value:.3f}"
-
-
-def _ends(result: Any) -> dict[str, Any]:
-    return {"shares": result.pi, "lower": result.lower, "upper": result.upper}
-
-
-def _shares(result: Any) -> dict[str, Any]:
-    each = [_name(code) for code in fields.interval_statuses(result)]
-    return {**_ends(result), "interval_status": each, "status": _name(fields.status_of(result))}
 
 
 def _name(code: Any) -> str:

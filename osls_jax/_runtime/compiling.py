@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar, overload
 
 import jax
 
-from osls_jax._runtime import deferred, programs, progress
+from osls_jax._runtime import deferred, forks, programs, progress
 from osls_jax._runtime.precision import enable_x64, is_x64
 from osls_jax._runtime.store import Store
 
@@ -82,6 +82,7 @@ def compiled(function: Any = None, *, iterative: bool = False) -> Any:
 
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
+        forks.refuse_if_forked()
         leaves, tree = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return shared(*arguments, **settings)
@@ -128,7 +129,9 @@ def plain() -> contextlib.AbstractContextManager[None]:
 def compile_quickly() -> None:
     """Shorten compiling for this whole process. It must precede JAX's first operation."""
     flags = [f"--{name}={value}".lower() for name, value in _QUICK.items()]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, *os.environ.get("XLA_FLAGS", "").split()])
+    given = os.environ.get("XLA_FLAGS", "").strip()
+    if not given or given.startswith("--"):  # otherwise it names a file of flags
+        os.environ["XLA_FLAGS"] = " ".join([*flags, given]).strip()
 
 
 @contextlib.contextmanager

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.experimental
 
+from osls_jax._runtime.forks import refuse_if_forked
+
 # Before jax 0.8 this context was experimental.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
@@ -35,6 +37,7 @@ def cpu_devices() -> list[Any]:
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in float64, on the CPU if need be, and then leave the settings as they were."""
+    refuse_if_forked()
     device = contextlib.nullcontext() if has_float64() else jax.default_device(cpu_devices()[0])
     with enable_x64(True), device:
         yield

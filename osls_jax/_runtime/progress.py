@@ -15,7 +15,7 @@ _STAGES = contextvars.ContextVar[list[str] | None]("stages", default=None)
 def shown() -> Iterator[None]:
     """Show the stages within on standard error, if that is a terminal. The line is then erased."""
     stream = sys.stderr
-    if _STAGES.get() is not None or stream is None or not stream.isatty():
+    if _STAGES.get() is not None or not getattr(stream, "isatty", bool)():
         yield
         return
     stages: list[str] = []

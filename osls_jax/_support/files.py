@@ -8,6 +8,7 @@ import json
 import math
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+_WAITS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; a virus scanner or an indexer lets go within these
 
 
 @contextlib.contextmanager
@@ -38,9 +40,23 @@ def atomic(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        draft.replace(target)
+        (os.replace if private else _replace)(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while another process has the target open. The draft is then kept."""
+    for wait in (*_WAITS, 0):
+        with contextlib.suppress(PermissionError):
+            os.replace(draft, target)
+            return
+        time.sleep(wait)
+    spare = draft.rename(target.with_stem(f"{target.stem}-{uuid.uuid4().hex[:8]}"))
+    raise PermissionError(
+        f"{target} could not be replaced, as when another program has it open. It was saved as "
+        f"{spare.name} instead; close the other program, and rename that."
+    )
 
 
 def check_writable(path: PathLike) -> None:

@@ -32,7 +32,13 @@ def latex(value: object) -> str:
 
 def note(text: str) -> None:
     """Tell a command's user something that is no part of its output."""
-    print(f"osls: note: {printable(text)}", file=sys.stderr)
+    tell(f"note: {text}")
+
+
+def tell(text: str) -> None:
+    """Write a line to standard error, if there is one. With none, `print` uses standard output."""
+    if sys.stderr is not None:
+        sys.stderr.write(f"osls: {printable(text)}\n")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], labels: int = 1) -> str:

@@ -7,8 +7,26 @@ import numpy as np
 
 from osls_jax._tables.table import Table, Text
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", ".", "<na>"}
-MISSING |= {"#div/0!", "#value!"}
+# A spreadsheet's errors, as Excel writes them in English, German, French and Spanish.
+ERRORS = {
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#name?",
+    "#num!",
+    "#null!",
+    "#spill!",
+    "#calc!",
+    "#error!",
+}
+ERRORS |= {"#wert!", "#bezug!", "#zahl!", "#valeur!", "#nom?", "#nombre!"}
+ERRORS |= {"#¡div/0!", "#¡valor!", "#¡ref!", "#¿nombre?", "#¡num!"}
+MISSING = {"", "na", "n/a", "#n/a", "#nv", "#n/d", "nan", "null", "none", "?", "-", ".", "<na>"}
+MISSING |= ERRORS
+STORED_POINT = (
+    "\ue000"  # the point of a number that a workbook stores as one, whatever its texts use
+)
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUP = {".": ",", ",": "."}  # the thousands mark that goes with each decimal mark
 _NUMBER = {
@@ -23,7 +41,7 @@ _PLAIN = {mark: str.maketrans(mark, ".", f"{group} '’") for mark, group in _GR
 
 def number(text: str, mark: str) -> float | None:
     """A cell's value given the decimal mark, or None if it is not a number."""
-    text = text.replace("−", "-")
+    text = text if text.isascii() else text.translate(_NARROW).replace(STORED_POINT, mark)
     if _NUMBER[mark].fullmatch(text):
         return float(text.translate(_PLAIN[mark]))
     return _TRUTH.get(text.casefold())
@@ -31,6 +49,7 @@ def number(text: str, mark: str) -> float | None:
 
 def plain_numbers(column: Text, mark: str) -> np.ndarray | None:
     """A whole column's values at once, if each is blank or a finite number with no frills."""
+    column = column._replace(joined=column.joined.replace(STORED_POINT, mark))
     if column.joined.encode().translate(None, f"0123456789eE+-\nNA{mark}".encode()):
         return None
     texts = column.joined.replace(mark, ".").replace("NA", "").split("\n")
@@ -53,6 +72,8 @@ def decimal_mark(table: Table, columns: Sequence[int]) -> str | None:
         column = table.columns[index]
         if not isinstance(column, Text):
             continue
+        if not column.joined.isascii():
+            column = column._replace(joined=column.joined.translate(_NARROW))
         present = {mark for mark in ".," if mark in column.joined}
         if not present:
             continue

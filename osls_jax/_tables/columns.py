@@ -60,10 +60,11 @@ def read_columns(
     Args:
         known: the categories that were fitted. Any other then counts as missing.
     """
-    indices = [
-        [table.index(name, f"add it, or leave it out with {table.drop}") for name in names]
-        for table in tables
-    ]
+    tables, names = _flattened(tables, names)
+    indices = [[table.index(name, "") for name in names] for table in tables]
+    for table, own in zip(tables, indices, strict=True):
+        for index in own:
+            table.require_values(index)
     marks = [cells.decimal_mark(*pair) or "." for pair in zip(tables, indices, strict=True)]
     values = np.empty((sum(len(table.lines) for table in tables), len(names)), order="F")
     categories = {}
@@ -74,6 +75,25 @@ def read_columns(
             numbers, categories[column] = _codes(parts, known[column] if known else None)
         values[:, column] = numbers
     return Columns(list(names), values, categories)
+
+
+def _flattened(tables: Sequence[Table], names: Sequence[str]) -> tuple[list[Table], list[str]]:
+    """The tables with a column for each entry of a vector, and these names with those entries'."""
+    flat, groups = zip(*(table.flattened() for table in tables), strict=True)
+    entries: list[str] = []
+    for name in names:
+        first, *others = (
+            own[table.index(name, f"add it, or leave it out with {table.drop}")]
+            for table, own in zip(tables, groups, strict=True)
+        )
+        for table, other in zip(tables[1:], others, strict=True):
+            if len(other) != len(first):
+                raise ValueError(
+                    f"Column {name!r} has {len(first)} entries a row in {tables[0].source}, but "
+                    f"not in {table.source}; give every row a list of that length."
+                )
+        entries += first
+    return list(flat), entries
 
 
 def unseen(table: Table, values: np.ndarray, known: Mapping[int, list[str]]) -> str:
@@ -93,11 +113,13 @@ def is_text(table: Table, index: int) -> bool:
 
 
 def _numbers(parts: list[_Part], required: bool) -> np.ndarray | None:
+    columns = [part.table.columns[part.column] for part in parts]
+    if not required and any(isinstance(column, Text) and column.declared for column in columns):
+        return None
     found = [part.numbers() for part in parts]
-    if not required and any(words.any() for _, words in found):
-        declared = any(part.table.text(part.column).declared for part in parts)
-        if declared or all(np.isnan(values).all() for values, _ in found):
-            return None
+    wordy = any(words.any() for _, words in found)
+    if not required and wordy and all(np.isnan(values).all() for values, _ in found):
+        return None
     for part, (values, words) in zip(parts, found, strict=True):
         part.refuse(words, "is not a number, as others there are; mend it, or {drop} the column")
         part.refuse(np.isinf(values), "is too large; mend it, or {drop} the column")

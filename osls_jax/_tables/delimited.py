@@ -84,7 +84,8 @@ def _if_clean(
     except ValueError:
         return None
     plain = {i for i in wanted if cells.plain_numbers(head.text(i), mark or ".") is not None}
-    start = next(itertools.islice(_LINE.finditer(text), layout.line - 1, None)).end()
+    first = layout.first_rows[0][0]  # a header may run over several lines
+    start = next(itertools.islice(_LINE.finditer(text), first - 1, None)).start()
     end = len(text) - len(tail := text[-100:]) + len(tail.rstrip("\r\n"))
     breaks -= text.count("\n", end) or text.count("\r", end)
     names = [str(i) for i in range(len(head.names))]
@@ -101,7 +102,7 @@ def _if_clean(
         )
     except (ValueError, TypeError):
         return None
-    if len(found) != breaks + 1 - layout.line:  # blank lines, or cells of several lines
+    if len(found) != breaks + 2 - first:  # blank lines, or cells of several lines
         return None
     columns, empty = [arrow_column(c, False) for c in found.columns], np.ones(len(found), bool)
     for i, column in enumerate(columns):
@@ -119,7 +120,7 @@ def _if_clean(
             empty &= np.isnan(column)
     if empty.any() or (mark is None and delimiter != "," and text.find(".", start) >= 0):
         return None
-    table = layout.table(columns, layout.line + 1 + np.arange(len(found)))
+    table = layout.table(columns, first + np.arange(len(found)))
     return dataclasses.replace(table, decimal=mark)
 
 

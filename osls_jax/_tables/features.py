@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,16 +54,28 @@ class Remarks:
 
     Attributes:
         notes: how it was read.
-        gaps: what was missing from it.
+        gaps: what was missing from it, or left out.
         warnings: reasons to doubt the answer, each under a stable key.
+        aside: the place and the label of each class that is listed, but was not fitted.
     """
 
     notes: list[str] = dataclasses.field(default_factory=list)
     gaps: list[str] = dataclasses.field(default_factory=list)
     warnings: dict[str, str] = dataclasses.field(default_factory=dict)
+    aside: tuple[tuple[int, Any], ...] = ()
 
     def every_note(self) -> list[str]:
         return [*self.notes, *self.gaps]
+
+    def fitted(self, every: Sequence[Any]) -> list[Any]:
+        """From an entry for each class that is listed, those of the classes that were fitted."""
+        return [entry for k, entry in enumerate(every) if k not in dict(self.aside)]
+
+    def listed(self, fitted: Any, fill: Any = 0.0) -> Any:
+        """The reverse, along the last axis, with `fill` for the classes that were set aside."""
+        if fitted is None or not self.aside:
+            return fitted
+        return np.insert(fitted, [k - i for i, (k, _) in enumerate(self.aside)], fill, axis=-1)
 
 
 @stored
@@ -86,7 +98,9 @@ class Encoder:
         return self.donors.fill(_spread(values, self.features.values()))
 
 
-def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[Data, Encoder]:
+def prepare(
+    columns: Columns, rows: Rows, seed: int, remarks: Remarks, left_out: Sequence[int] = ()
+) -> tuple[Data, Encoder]:
     """The core's data, and the rule that gave it. What is found on the way joins `remarks`."""
     used = rows.weights > 0
     samples = [np.flatnonzero(used & side) for side in (rows.classes >= 0, rows.classes < 0)]
@@ -95,6 +109,7 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
     present = ~np.isnan(columns.values)
     usable = present[samples[0]].any(0) & present[samples[1]].any(0)
     remarks.gaps += _of_gaps(columns, present, usable, used)
+    usable[list(left_out)] = False
     remarks.warnings |= _of_rates(columns, present, usable, samples)
 
     counted = columns.values if used.all() else np.where(used[:, None], columns.values, np.nan)
@@ -125,6 +140,12 @@ def prepare(columns: Columns, rows: Rows, seed: int, remarks: Remarks) -> tuple[
     if samples[1] is not samples[0]:
         far = separation.apart(x, np.where(used, rows.classes, -1), samples[1])
         _remark_on_separation(columns, usable, samples, {origins[i] for i in far}, remarks)
+        if separation.scales_differ(x, samples[0], samples[1], rows.classes.max() + 1):
+            remarks.warnings["different_scales"] = (
+                "The two samples are on different scales in most columns, as when only one has "
+                "been through a scaler. That is read as drift or as a novel class; treat both "
+                "alike. In a Pipeline, put the unlabelled rows in X, marked in y by -1 or None."
+            )
     train = samples[0]
     test = train if samples[1] is train else rows.classes < 0
     weights = rows.weights[train], rows.weights[test]
@@ -170,11 +191,11 @@ def _of_gaps(
     columns: Columns, present: np.ndarray, usable: np.ndarray, used: np.ndarray
 ) -> Iterator[str]:
     if not usable.all():
-        names = _listed(repr(columns.names[i]) for i in np.flatnonzero(~usable))
+        names = listed(repr(columns.names[i]) for i in np.flatnonzero(~usable))
         yield f"Columns with no value in one sample, or in both, were left out: {names}."
     gaps = (~present[used]).sum(0) * usable
     if gaps.any():
-        names = _listed(f"{gaps[i]} in {columns.names[i]!r}" for i in np.argsort(-gaps) if gaps[i])
+        names = listed(f"{gaps[i]} in {columns.names[i]!r}" for i in np.argsort(-gaps) if gaps[i])
         yield (
             f"Missing values, {gaps.sum()} in all, were each copied from the most similar row of "
             f"either sample: {names}."
@@ -197,7 +218,7 @@ def _of_rates(
     differ[-1] &= not differ[:-1].any()
     if not differ.any():
         return {}
-    rates = _listed(f"{names[i]}, {a[i]:.0%} against {b[i]:.0%}" for i in np.flatnonzero(differ))
+    rates = listed(f"{names[i]}, {a[i]:.0%} against {b[i]:.0%}" for i in np.flatnonzero(differ))
     return {
         "missing_rates": f"Values are missing at another rate in the labelled rows than in the "
         f"unlabelled ones: {rates}. So that this does not look like a novel class, as many "
@@ -212,14 +233,14 @@ def _remark_on_separation(
     found = {column: f"in {columns.names[column]!r} they hardly overlap" for column in sorted(far)}
     for column, values, count, matters in separation.own_values(columns, *samples):
         name = columns.names[column]
-        words = f"in {name!r} only unlabelled rows have {_listed(values)} ({count} rows)"
+        words = f"in {name!r} only unlabelled rows have {listed(values)} ({count} rows)"
         if matters and usable[column]:
             found[column] = words
         elif column in columns.categories and usable[column]:
             remarks.notes.append(f"I{words[1:]}.")
     if found:
         remarks.warnings["telltale_column"] = (
-            f"A column alone tells the samples apart: {_listed(found.values(), '; ')}. That is "
+            f"A column alone tells the samples apart: {listed(found.values(), '; ')}. That is "
             "read as a novel class. If it comes from how the rows were collected, coded or scaled "
             "instead, mend the column or leave it out."
         )
@@ -231,10 +252,10 @@ def _cells(cells: np.ndarray, columns: Columns, rows: Rows) -> str:
         f"{columns.values[row, column]:g} in {rows.place(row)}, column {columns.names[column]!r}"
         for row, column in places[:_NAMED]
     ]
-    return _listed(named + [""] * (len(places) - len(named)), "; ")
+    return listed(named + [""] * (len(places) - len(named)), "; ")
 
 
-def _listed(items: Iterable[str], between: str = ", ") -> str:
+def listed(items: Iterable[str], between: str = ", ") -> str:
     every = list(items)
     more = f"{between}and {len(every) - _NAMED} more" if len(every) > _NAMED else ""
     return between.join(every[:_NAMED]) + more

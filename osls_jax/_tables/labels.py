@@ -10,6 +10,7 @@ import numpy as np
 from osls_jax._tables import cells
 from osls_jax._tables.table import Table, fold
 
+NOT_A_LABEL = "is a spreadsheet's error, and no class; mend it, or blank it"
 _NO_LABEL = cells.MISSING - {"none", "-"}  # those two make fair names for classes
 
 
@@ -24,10 +25,13 @@ def read_labels(
         blanks: whether a missing label marks an unlabelled row. Otherwise it is a fault.
         marker: another label that does.
     """
+    table.require_values(column)
     texts, codes = table.text(column).distinct()
     spellings: dict[object, str] = {}
     for row in np.sort(np.unique(codes, return_index=True)[1]):
         label = texts[codes[row]]
+        if label.casefold() in cells.ERRORS and label != marker:
+            raise table.error(row, column, f"{label!r} {NOT_A_LABEL}")
         if label.casefold() in _NO_LABEL and not blanks:
             problem = "the label is missing; fill it in, or move the row to TEST"
             raise table.error(row, column, problem)
@@ -44,6 +48,7 @@ def read_labels(
 
 def read_batches(table: Table, column: int, labelled: np.ndarray) -> np.ndarray:
     """A number for each row's batch. Every labelled row must have one."""
+    table.require_values(column)
     texts, codes = table.text(column).distinct()
     missing = np.array([text.casefold() in _NO_LABEL for text in texts])[codes] & labelled
     if missing.any():

@@ -3,16 +3,20 @@
 import contextlib
 import gzip
 import io
+import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from osls_jax._tables import limits, typed
+from osls_jax._tables import limits, typed, workbooks
 from osls_jax._tables.decoding import decode
 from osls_jax._tables.delimited import read_delimited
 from osls_jax._tables.table import Table, fold
 
-_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
-_OTHERS = (_ZIP, _GZIP, b"\xd0\xcf\x11\xe0", b"%PDF", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+# A header too may begin with a format's letters, so more than those must match.
+_PARQUET = re.compile(rb"PAR1.{0,60}[\x00-\x08\x0e-\x19]", re.DOTALL)
+_OTHERS = (_ZIP, _GZIP, b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_OTHERS_IN_LETTERS = re.compile(rb"%PDF-\d|BZh\d1AY&SY")
 _USUAL_PACKING = 20  # times; a file that unpacks to more is measured before it is kept
 _BLOCK = 2**24
 
@@ -35,11 +39,11 @@ def read_tables(
     for source in map(str, paths):
         raw = _unpacked(source)
         with _undamaged(source):
-            if raw.startswith(_PARQUET):
+            if _PARQUET.match(raw):
                 tables[source] = typed.read_parquet(source, raw, decimal, as_text)
-            elif raw.startswith(_ZIP) and typed.is_workbook(source, raw):
-                tables[source] = typed.read_workbook(source, raw, decimal)
-            elif raw.startswith(_OTHERS):
+            elif raw.startswith(_ZIP) and workbooks.is_workbook(source, raw):
+                tables[source] = workbooks.read_workbook(source, raw, decimal, as_text)
+            elif raw.startswith(_OTHERS) or _OTHERS_IN_LETTERS.match(raw):
                 raise ValueError(f"{source} is an archive or other binary file; save it as CSV.")
             else:
                 encoded[source] = raw

@@ -1,7 +1,7 @@
 """Which rows and columns of the command's files are used, and for what."""
 
-import re
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from osls_jax._model.data import Data
 from osls_jax._tables.columns import Columns, is_text, read_columns
 from osls_jax._tables.features import Remarks, Rows, prepare
 from osls_jax._tables.labels import read_batches, read_labels
+from osls_jax._tables.row_order import row_numbers
+from osls_jax._tables.small_classes import set_aside
 from osls_jax._tables.table import Table, Text, fold
 
 
@@ -19,6 +21,7 @@ class Selection(NamedTuple):
     Attributes:
         known: the known classes' labels.
         test: the table that holds the unlabelled rows.
+        left_out: the columns that are row numbers.
     """
 
     known: list[str]
@@ -26,6 +29,7 @@ class Selection(NamedTuple):
     rows: Rows
     remarks: Remarks
     test: Table
+    left_out: tuple[int, ...]
 
     @classmethod
     def of(
@@ -37,12 +41,16 @@ class Selection(NamedTuple):
         marker: str | None,
         by: str | None = None,
         batch: str | None = None,
+        *,
+        keep_row_numbers: bool = False,
+        keep_small_classes: bool = True,
     ) -> "Selection":
         """Choose as the command's flags say."""
         train, test = tables[0], tables[-1]
         column = train.index(label, "name one of them with --label")
         if by is not None:
             drop = [*drop, test.names[test.index(by, "name one of them with --by")]]
+            test.require_values(test.index(by, ""))
             if train.find(by) == column and test is train:
                 raise ValueError(f"{by!r} is the label, so it cannot be --by too.")
         if batch is not None:
@@ -63,12 +71,14 @@ class Selection(NamedTuple):
             if extra := [name for name in test.names if fold(name) not in expected]:
                 notes.append(f"Columns {extra} are only in {test.source}, and were ignored.")
         columns = read_columns(tables, names)
-        notes += _identifiers(names, columns.values[: len(train.lines)])
         rows = Rows(classes, np.ones(len(classes)), [(t.source, t.lines) for t in tables])
         if batch is not None:
             codes = read_batches(train, train.index(batch, ""), classes[: len(train.lines)] >= 0)
             rows = rows._replace(batch=np.pad(codes, (0, len(classes) - len(codes))))
-        return cls(known, columns, rows, Remarks(notes), test)
+        remarks, keep = Remarks(notes), keep_row_numbers or bool(features)
+        left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
+        rows = rows if keep_small_classes else set_aside(rows, known, remarks)
+        return cls(known, columns, rows, remarks, test, left_out)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:
         """For each value of this column, in order of appearance, its unlabelled rows' positions."""
@@ -86,8 +96,8 @@ class Selection(NamedTuple):
             kept = rows.classes >= 0
             kept[np.flatnonzero(~kept)[group]] = True
             columns, rows = columns._replace(values=columns.values[kept]), rows.take(kept)
-            remarks = Remarks()
-        data, encoder = prepare(columns, rows, seed, remarks)
+            remarks = dataclasses.replace(remarks, notes=[], gaps=[], warnings={**remarks.warnings})
+        data, encoder = prepare(columns, rows, seed, remarks, self.left_out)
         return data, list(encoder.features), remarks
 
     def to_join(self, drop: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -137,14 +147,3 @@ def _is_comment(name: str, train: Table, test: Table, unlabelled: np.ndarray) ->
         if any(first.cells()[unlabelled]):
             return False
     return is_text(train, own)
-
-
-def _identifiers(names: list[str], values: np.ndarray) -> Iterator[str]:
-    """A row number or id can tell the samples apart, and so fake a novel class."""
-    for name, column in zip(names, values.T, strict=True):
-        head = column[:100]
-        if np.all(head % 1 == 0) and len(set(head)) == len(head) and np.all(column % 1 == 0):
-            ordered = np.all(np.diff(column) > 0) or np.ptp(column) == len(column) - 1
-            named = re.search(r"\bid\b|^column \d", fold(name))
-            if (ordered or named) and len(np.unique(column)) == len(column):
-                yield f"Column {name!r} looks like an id, yet is used as a feature; see --drop."

@@ -11,6 +11,8 @@ from osls_jax._tables.columns import Columns
 _FEW_VALUES = 12  # up to which a column of numbers is looked at value by value
 _LEAST_SHARE = 0.02  # of the unlabelled rows, for a value of their own to matter
 _FALSE_ALARMS = 0.001  # for a whole table
+_QUANTILES, _LEAST_ROWS = np.linspace(0.05, 0.95, 10), 30  # whose usual gap is a column's scale
+_OTHER_SCALE = 4  # times; a novel class or drift seldom stretches most columns so far
 _ROWS = 5000  # of each sample, from which ranges are taken
 
 
@@ -58,6 +60,22 @@ def apart(x: np.ndarray, classes: np.ndarray, unlabelled: np.ndarray) -> np.ndar
     gap = 0.9 - np.minimum(explained.mean(0), reached + 0.1)
     error = 0.5 * math.sqrt(1 / len(labelled) + 1 / len(other))
     return np.flatnonzero(gap > max(0.7, -NormalDist().inv_cdf(_FALSE_ALARMS / len(gap)) * error))
+
+
+def scales_differ(x: np.ndarray, labelled: np.ndarray, unlabelled: np.ndarray, known: int) -> bool:
+    """Whether most columns of many values are spread far more widely in one sample.
+
+    The gap between quantiles hardly grows with a far cluster. It does shrink if the sample has only
+    one of the `known` classes.
+    """
+    if min(len(labelled), len(unlabelled)) < _LEAST_ROWS:
+        return False
+    gaps = [
+        np.diff(np.quantile(x[_spaced(s)], _QUANTILES, 0), axis=0) for s in (labelled, unlabelled)
+    ]
+    old, new = np.median(gaps, axis=1)[:, np.all(np.greater(gaps, 0), axis=(0, 1))]
+    differ = (new > _OTHER_SCALE * old) | (old > _OTHER_SCALE * known * new)
+    return bool(2 * differ.sum() > len(differ))
 
 
 def _range(x: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 from osls_jax._support.storing import stored
 
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a\x00]")
+UNCALCULATED = "=(no value)"  # stands in a workbook's cell for a formula that was never calculated
 
 
 @stored
@@ -30,6 +31,16 @@ class Text(NamedTuple):
     @classmethod
     def of(cls, values: Iterable[str], codes: np.ndarray, declared: bool = False) -> "Text":
         return cls("\n".join(map(trimmed, values)), codes, declared)
+
+    @classmethod
+    def from_column(cls, column: "Text | np.ndarray") -> "Text":
+        """A column as text, even if it was read as numbers."""
+        if isinstance(column, Text):
+            return column
+        if column.ndim == 2:
+            return cls.of(map(str, column.tolist()), np.arange(len(column)))
+        values, codes = np.unique(column, return_inverse=True)
+        return cls.of(("" if v != v else f"{v:.15g}" for v in values), codes)
 
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The different values, and each row's place among them."""
@@ -55,7 +66,7 @@ class Table:
 
     Attributes:
         source: the file's path, or the argument's name.
-        columns: text, or numbers with NaN where they are missing.
+        columns: text, or numbers with NaN where they are missing: one, or a vector, in each row.
         lines: each row's number: in a file, its line as an editor counts them.
         notes: what was guessed or passed over, for the user to see.
         delimiter: that of a text file.
@@ -90,15 +101,36 @@ class Table:
 
     def text(self, column: int) -> Text:
         """A column as text, even if it was read as numbers."""
+        return Text.from_column(self.columns[column])
+
+    def require_values(self, column: int) -> None:
+        """Raise if a column that is to be used has formulas with no values."""
         found = self.columns[column]
-        if isinstance(found, Text):
-            return found
-        values, codes = np.unique(found, return_inverse=True)
-        return Text.of(("" if v != v else f"{v:.15g}" for v in values), codes)
+        if isinstance(found, Text) and UNCALCULATED in found.joined:
+            raise self.error(
+                int((found.cells() == UNCALCULATED).argmax()),
+                column,
+                "this formula was never calculated; open the file in a spreadsheet, recalculate it "
+                "and save it",
+            )
+
+    def flattened(self) -> tuple["Table", list[list[str]]]:
+        """The table with a column for each entry of its vectors, and what each column became."""
+        groups = [
+            {f"{name}[{i}]": entries for i, entries in enumerate(column.T)}
+            if isinstance(column, np.ndarray) and column.ndim == 2
+            else {name: column}
+            for name, column in zip(self.names, self.columns, strict=True)
+        ]
+        names = [name for group in groups for name in group]
+        if names != self.names and len(set(names)) < len(names):
+            raise ValueError(f"{self.source}: a column is named as a list's entry is; rename it.")
+        columns = [column for group in groups for column in group.values()]
+        return dataclasses.replace(self, names=names, columns=columns), [*map(list, groups)]
 
     def take(self, rows: np.ndarray) -> "Table":
         """The rows at these positions."""
-        columns = [column.take(rows) for column in self.columns]
+        columns = [c.take(rows) if isinstance(c, Text) else c[rows] for c in self.columns]
         return dataclasses.replace(self, columns=columns, lines=self.lines[rows])
 
     def error(self, row: int, column: int, problem: str) -> ValueError:

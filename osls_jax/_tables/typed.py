@@ -1,54 +1,18 @@
-"""Tables whose cells have types: workbooks, Parquet files and DataFrames."""
+"""Tables whose cells have types: Parquet files and DataFrames."""
 
-import dataclasses
-import io
+import itertools
 import numbers
-import warnings
-import zipfile
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from osls_jax._model.checks import is_missing
 from osls_jax._support import extras
-from osls_jax._tables.layout import Layout, Record, check_names
+from osls_jax._tables.layout import check_names
 from osls_jax._tables.limits import check_size
 from osls_jax._tables.table import Table, Text, fold, trimmed
-
-
-def read_workbook(source: str, raw: bytes, decimal: str | None) -> Table:
-    """The first visible sheet of an .xlsx file that is not empty, with its formulas' values."""
-    openpyxl, fractions = extras.require("openpyxl", "excel"), False
-
-    def records(sheet: Any) -> Iterator[Record]:
-        nonlocal fractions
-        sheet.reset_dimensions()  # a sheet may misstate its size
-        width = 0
-        for line, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            check_size(source, rows=line, columns=len(row))
-            fractions = fractions or any(isinstance(value, float) for value in row)
-            cells = ["" if value is None else trimmed(str(value)) for value in row]
-            if any(cells):
-                width = max(width, len(cells))
-                yield line, cells + [""] * (width - len(cells))
-
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles it cannot keep
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        sheet = next((sheet for sheet in sheets if next(records(sheet), None)), None)
-        rows = iter(()) if sheet is None else records(sheet)
-        table = Layout.of(source, rows).gather(rows)
-    if sheet is not None and len(book.worksheets) > 1:
-        table.notes.append(f"{source} has several sheets, and only {sheet.title!r} was read.")
-    return dataclasses.replace(table, delimiter="", decimal="." if fractions else decimal)
-
-
-def is_workbook(source: str, raw: bytes) -> bool:
-    """Whether a zip archive is an .xlsx file. It must be within the limit once unpacked."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        check_size(source, size=sum(member.file_size for member in archive.infolist()))
-        return "xl/workbook.xml" in archive.namelist()
 
 
 def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collection[str]) -> Table:
@@ -63,12 +27,17 @@ def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collecti
     if not about.num_rows:
         raise ValueError(f"{source} has no rows of data; save it again with some.")
     # Read as dictionaries, texts that repeat take no more memory than they do in the file.
-    found = parquet.ParquetFile(pa.BufferReader(raw), read_dictionary=names).read(names)
+    texts = [field.name for field in schema if re.search("^(large_)?string", str(field.type))]
+    found = parquet.ParquetFile(pa.BufferReader(raw), read_dictionary=texts).read(names)
+    # Parquet keeps a dictionary only of texts, but pandas notes its categories of numbers too.
+    noted = (schema.pandas_metadata or {}).get("columns", ())
+    categorical = {each.get("field_name") for each in noted if each["pandas_type"] == "categorical"}
     columns: list[Text | np.ndarray] = []
     for name in names:
         column = arrow_column(found[name], fold(name) in as_text)
-        declared = pa.types.is_dictionary(schema.field(name).type)
-        columns.append(column._replace(declared=declared) if isinstance(column, Text) else column)
+        if name in categorical or pa.types.is_dictionary(schema.field(name).type):
+            column = Text.from_column(column)._replace(declared=True)
+        columns.append(column)
     names, lines = [trimmed(name) for name in names], np.arange(1, len(found) + 1)
     return Table(source, names, columns, lines, delimiter="", decimal=decimal)
 
@@ -80,8 +49,11 @@ def arrow_column(column: Any, as_text: bool) -> Text | np.ndarray:
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     if not as_text and any(is_kind(column.type) for is_kind in kinds):
         return np.asarray(column.cast(pa.float64(), safe=False))
-    if pa.types.is_nested(column.type):
-        return Text.of(map(str, column.to_pylist()), np.arange(len(column)))
+    if pa.types.is_nested(column.type) or isinstance(column.type, pa.BaseExtensionType):
+        if not as_text and (vectors := _vectors(column.to_numpy())) is not None:
+            return vectors
+        texts = ("" if value is None else str(value) for value in column.to_pylist())
+        return Text.of(texts, np.arange(len(column)))
     column = column.dictionary_encode().unify_dictionaries().combine_chunks()
     values = [*map(str, column.dictionary.to_pylist()), ""]
     codes = np.asarray(column.indices.cast(pa.int32()).fill_null(len(values) - 1))
@@ -95,16 +67,41 @@ def from_frame(source: str, frame: Any, names: list[str]) -> Table:
     columns: list[Text | np.ndarray] = []
     for index in range(len(names)):
         series = frame.iloc[:, index] if hasattr(frame, "iloc") else frame[:, index]
-        values = np.asarray(series)
-        if values.dtype.kind in "biuf":
-            columns.append(values.astype(float))
-            continue
-        values = values.astype(str) if values.dtype.kind in "mM" else values
-        cells = [np.nan if is_missing(value) else value for value in values.tolist()]
-        if all(isinstance(cell, numbers.Real) for cell in cells):
-            columns.append(np.array(cells, float))
-            continue
-        declared = str(series.dtype).lower().startswith(("categor", "enum", "dictionary"))
-        texts = ("" if cell != cell else str(cell) for cell in cells)
-        columns.append(Text.of(texts, np.arange(len(cells)), declared))
+        column = _column(np.asarray(series))
+        if str(series.dtype).lower().startswith(("categor", "enum", "dictionary")):
+            column = Text.from_column(column)._replace(declared=True)
+        columns.append(column)
     return Table(source, names, columns, np.arange(len(frame)), decimal=".", drop="drop")
+
+
+def _column(values: np.ndarray) -> Text | np.ndarray:
+    if values.dtype.kind in "biuf":
+        return values.astype(float)
+    if values.dtype.kind in "mM":
+        values = np.where(np.isnat(values), "", values.astype(str))
+    if (vectors := _vectors(values)) is not None:
+        return vectors
+    cells = [np.nan if _is_gap(value) else value for value in values.tolist()]
+    if all(isinstance(cell, numbers.Real) for cell in cells):
+        return np.array(cells, float)
+    return Text.of(("" if cell is np.nan else str(cell) for cell in cells), np.arange(len(cells)))
+
+
+def _is_gap(cell: Any) -> bool:
+    return not isinstance(cell, np.ndarray) and is_missing(cell)
+
+
+def _vectors(cells: Sequence[Any] | np.ndarray) -> np.ndarray | None:
+    """Equally long lists of numbers, as embeddings are stored, as a matrix; otherwise None."""
+    if not any(isinstance(cell, np.ndarray | list | tuple) for cell in cells):
+        return None
+    present = [not _is_gap(cell) for cell in cells]
+    try:
+        rows = np.array([*itertools.compress(cells, present)])
+    except ValueError:  # their lengths differ
+        return None
+    if rows.dtype.kind not in "biuf" or rows.ndim < 2 or not rows.size:
+        return None
+    vectors = np.full((len(cells), rows[0].size), np.nan)
+    vectors[present] = rows.reshape(len(rows), -1)
+    return vectors

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osls_jax._model import checks
-from osls_jax._runtime import cores
+from osls_jax._runtime import cores, forks
 from osls_jax._support.files import PathLike
 from osls_jax._support.text import brief, printable
 from osls_jax.simulation import _hosts
@@ -151,6 +151,7 @@ def _run(
     replicates = checks.count(replicates, "replicates", 1)
     if checks.count(seed, "seed", 0) >= 2**32:
         raise ValueError(f"seed is {seed}; give an integer below 2**32.")
+    forks.refuse_if_forked()
     task = Task.of(scenario, estimators, seed, point)
     names = tuple(task.estimators)
     batches = _Batches(task, jax.devices() if devices is None else devices, batch_size, replicates)

@@ -1,0 +1,44 @@
+"""Classes of one or two labelled rows, of which none can be held out. Most are misspelt."""
+
+import difflib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from osls_jax._model.folds import LEAST_ROWS
+from osls_jax._tables.features import Remarks, Rows, listed
+from osls_jax._tables.table import fold
+
+_MOST = 0.2  # of the labelled weight; beyond it the table is simply small, and the MELE answers
+
+
+def set_aside(rows: Rows, known: Sequence[Any], remarks: Remarks) -> Rows:
+    """The rows, with no weight in such classes and the others renumbered. They join `remarks`."""
+    labelled = (rows.classes >= 0) & (rows.weights > 0)
+    counts = np.bincount(rows.classes[labelled], minlength=len(known))
+    small = counts < LEAST_ROWS
+    idle = labelled & small[rows.classes]
+    if not 0 < rows.weights[idle].sum() <= _MOST * rows.weights[labelled].sum():
+        return rows
+    others = {
+        fold(label): label
+        for label, s in zip(known, small, strict=True)
+        if not s and isinstance(label, str)
+    }
+
+    def described(k: int) -> str:
+        near = difflib.get_close_matches(fold(str(known[k])), others, 1)
+        place = rows.place(int((idle & (rows.classes == k)).argmax()))
+        return f"{known[k]!r} in {place}" + (f", perhaps for {others[near[0]]!r}" if near else "")
+
+    remarks.aside = tuple((k, known[k]) for k in np.flatnonzero(small).tolist())
+    remarks.warnings["small_class"] = (
+        f"Classes of under {LEAST_ROWS} labelled rows were set aside: "
+        f"{listed((described(k) for k, _ in remarks.aside), '; ')}. Each is listed with a share of "
+        "0, though nothing is known of it, and its unlabelled rows may count as novel. Mend the "
+        "label, or label more rows."
+    )
+    codes = np.maximum(np.cumsum(~small) - 1, 0)
+    classes = np.where(rows.classes >= 0, codes[rows.classes], -1)
+    return rows._replace(classes=classes, weights=np.where(idle, 0, rows.weights))

@@ -1,0 +1,80 @@
+"""Forked workers, files that Windows holds, a file of XLA's flags, and no standard error."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from osls_jax._commands.cli import main
+from osls_jax._runtime import compiling, progress
+from osls_jax._support import files
+
+FORKED = """
+import os, signal, jax, osls_jax as osls
+from osls_jax.sklearn import OpenSetClassifier
+x, y = [[0.0], [1.0], [2.0], [3.0]], [0, 0, 1, 1]
+data = osls.make_data(x, y, x)
+if not os.fork():
+    signal.alarm(30)
+    for work in (
+        lambda: osls.fit(data),
+        lambda: OpenSetClassifier().fit(x, y, X_unlabeled=x),
+        lambda: osls.simulation.run(jax.random.normal, lambda value: value, 2),
+    ):
+        try:
+            work()
+        except RuntimeError as error:
+            print(error, flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+def test_a_child_forked_after_jax_has_started_is_refused_at_once():
+    printed = subprocess.check_output([sys.executable, "-c", FORKED], text=True)
+    assert printed.count('get_context("spawn")') == 3
+
+
+@pytest.mark.parametrize("refusals", [2, 99])
+def test_a_file_that_is_held_is_waited_for_and_nothing_is_lost(tmp_path, monkeypatch, refusals):
+    path, replace, left = tmp_path / "a.json", os.replace, [None] * refusals
+
+    def held(source, target):
+        if left:
+            raise PermissionError(left.pop())
+        replace(source, target)
+
+    path.write_text("1")
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(files.time, "sleep", lambda _: None)
+    if refusals == 2:
+        files.write_json(path, 2)
+        assert [each.read_text() for each in tmp_path.iterdir()] == ["2\n"]
+        return
+    with pytest.raises(PermissionError, match=r"saved as a-\w+\.json"):
+        files.write_json(path, 2)
+    assert sorted(each.read_text() for each in tmp_path.iterdir()) == ["1", "2\n"]
+
+
+def test_xla_flags_may_name_a_file_or_hold_quoted_spaces(monkeypatch):
+    monkeypatch.setattr(compiling, "_QUICK", {"ours": False})
+    quoted = '--xla_dump_to="a  b"'
+    for given, expected in (("flags.txt", "flags.txt"), (quoted, f"--ours=false {quoted}")):
+        monkeypatch.setenv("XLA_FLAGS", given)
+        compiling.compile_quickly()
+        assert os.environ["XLA_FLAGS"] == expected
+
+
+class Bare:
+    def write(self, text):
+        pass
+
+
+@pytest.mark.parametrize("stream", [None, Bare()])
+def test_standard_error_may_be_missing_or_bare(monkeypatch, capsys, stream):
+    monkeypatch.setattr(sys, "stderr", stream)
+    with progress.shown():
+        assert main(["fit", "no such file", "--label=a"]) == 2
+    assert capsys.readouterr().out == ""
