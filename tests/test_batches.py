@@ -89,6 +89,7 @@ def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_interv
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_class_that_lies_on_another_is_named_widens_the_interval_and_fakes_no_novel_rows(seed):
     (sample, batch), centres = samples.batches(seed), 3 * samples.THREE_MEANS
     move = np.array([0, 1, 0, 0])[:, None] * (centres[2] - centres[1])

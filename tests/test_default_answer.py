@@ -121,13 +121,20 @@ def warnings_of(sample):
     return model, " ".join(str(each.message) for each in caught)
 
 
-def test_fit_warns_of_a_rare_class_and_falls_back_if_it_cannot_hold_rows_out():
-    sample = samples.small()
-    for rows, estimate in ((4, "robust"), (2, "mele")):
-        kept = samples.gaussian(0, samples.SMALL_MEANS, (50 - rows, rows), (0.5, 0.2, 0.3), 100)
-        model, text = warnings_of(kept._replace(u=sample.u))
-        assert model.estimate_ == estimate
-        assert f"class 1 has {rows}," in text
+@pytest.mark.parametrize(
+    ("sizes", "estimate", "words"),
+    [
+        ((46, 4), "robust", "class 1 has 4,"),
+        ((48, 2), "robust", "set aside: 1 in X"),
+        ((5, 2), "mele", "class 1 has 2,"),
+    ],
+)
+@pytest.mark.slow
+def test_a_rare_class_is_named_or_set_aside_unless_the_whole_table_is_small(sizes, estimate, words):
+    kept = samples.gaussian(0, samples.SMALL_MEANS, sizes, (0.5, 0.2, 0.3), 100)
+    model, text = warnings_of(kept._replace(u=samples.small().u))
+    assert model.estimate_ == estimate
+    assert words in text
 
 
 def test_fit_warns_of_probabilities_as_features():

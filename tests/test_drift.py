@@ -174,6 +174,7 @@ def test_units_and_what_padding_holds_change_nothing(seed, exponent):
     assert_allclose([first.pi, first.upper], [second.pi, second.upper], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_it_maps_over_samples_in_float32_and_a_bad_one_fails_alone():
     sample = drifted().mapped(np.float32)
     stack = np.stack([sample.u, np.where(np.arange(400)[:, None] == 7, np.nan, sample.u)])

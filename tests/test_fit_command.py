@@ -168,6 +168,7 @@ def test_a_label_may_mark_the_unlabelled_rows(three, tmp_path, capsys):
     assert_allclose(answer["shares"], three[2].pi, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_wild_cells_gaps_and_a_category_of_one_file_are_named(three, tmp_path, capsys):
     train, test = frames(three[0])
     test.loc[4, "b"], train.loc[5, "a"] = 99999, np.nan

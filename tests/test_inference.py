@@ -55,6 +55,7 @@ def test_with_no_information_the_interval_is_everything(one):
     assert np.all(ends.status == Status.SINGULAR)
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_beaten_is_reported(three):
     _, data, best = three
     short = osls.fit(data, init=samples.nudged(best.params, 0, 1.0), max_steps=1)
@@ -71,6 +72,7 @@ def test_a_fit_of_other_data_is_noticed(three):
     assert np.isnan(ends.lower).all()
 
 
+@pytest.mark.slow
 def test_inference_keeps_known_shares_fixed(three):
     sample, data, _ = three
     fit = osls.fit(data, known_pi={1: 0.15})

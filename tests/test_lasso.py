@@ -56,6 +56,7 @@ def test_the_optimality_conditions_hold(seed, lasso):
     assert_allclose(pi, reference.posterior(gamma, pi, sample.u).mean(0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_the_maximum_that_a_slow_penalised_em_finds():
     sample = noisy(spread=1.5)
     fit = osls.fit(sample.data(), 0, lasso=LASSO)

@@ -103,6 +103,7 @@ def test_a_method_is_a_frozen_pytree_of_its_settings(method):
         simulation.run(simulation.paper_scenario(), bad, 1)
 
 
+@pytest.mark.slow
 def test_settings_can_be_mapped_over_and_the_meles_differentiated(one):
     _, data, _ = one
     ridges = np.array([0.5, 0.499, 0.501])

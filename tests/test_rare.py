@@ -59,6 +59,7 @@ def test_the_upper_end_falls_as_the_samples_grow():
 
 
 @pytest.mark.parametrize("gap", [2.5, 50])
+@pytest.mark.slow
 def test_the_interval_covers_a_rare_class_of_which_half_stands_out(gap):
     rng, covered = np.random.default_rng(0), []
     for seed in range(200):

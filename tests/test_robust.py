@@ -36,6 +36,7 @@ def test_robust_shares_find_no_novel_class_where_there_is_none():
     assert np.mean([each.lower[1] == 0 for each in estimates]) >= 0.85
 
 
+@pytest.mark.slow
 def test_robust_shares_survive_a_novel_class_that_no_line_separates():
     sample = samples.one(0, spread=0)
     ring = 6 * sample.u / np.linalg.norm(sample.u, axis=1, keepdims=True)

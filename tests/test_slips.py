@@ -151,6 +151,7 @@ def test_samples_on_different_scales_are_seen_from_the_data(change, warned):
     assert ("different_scales" in remarks.warnings) == warned
 
 
+@pytest.mark.slow
 def test_a_learner_that_works_in_place_changes_nothing():
     def answer(copy):
         x, u = SAMPLE.x + 50, SAMPLE.u + 50

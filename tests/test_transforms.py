@@ -88,6 +88,7 @@ def everything(data):
     ]
 
 
+@pytest.mark.slow
 def test_it_traces_under_strict_promotion_keeps_float32_and_its_pytrees_serialise(one):
     data = one[0].mapped(np.float32).data()
     with jax.numpy_dtype_promotion("strict"):

@@ -371,21 +371,21 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         classes: list[Any],
         order: np.ndarray,
         remarks: Remarks,
-        earlier: Self | None,
+        other: Self | None,
     ) -> dict[str, str]:
         """Set the fitted attributes, and return what to warn of.
 
         Args:
-            earlier: a model of the same labelled rows, whose work on them is not repeated.
+            other: a model of the same labelled rows, whose work on them is not repeated.
         """
         given = {name: getattr(self, name) for name in _SETTINGS}
         method, messages = self._method(given, rows.batch is not None)
         seed, closed = self._seed(), bool(rows.classes.min() >= 0)
         if settings.holds_rows_out(method) and not closed:
             rows = set_aside(rows, classes[:-1], remarks)
-        trials, left_out = None, () if earlier is None else earlier._inputs.left_out
-        if earlier and settings.uses_batches(method) and earlier._remarks.aside == remarks.aside:
-            trials = earlier._trials
+        trials, left_out = None, () if other is None else other._inputs.left_out
+        if other and settings.uses_batches(method) and other._remarks.aside == remarks.aside:
+            trials = other._trials
         with float64(), cores.one_blas_thread:
             if self.cost is not None:
                 check_cost(self.cost, len(classes), np.dtype(float))
