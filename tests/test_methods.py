@@ -79,7 +79,7 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
         return jax.tree.map(lambda a: a[index], stacked), {"case": index}
 
     estimators = {"a": method, "key": lambda key, data: jax.random.key_data(key)}
-    found = simulation.run(scenario, estimators, 16).results
+    found = simulation.run(scenario, estimators, 24).results
     routes = set()
     for row, case in enumerate(found["truth.case"]):
         eager = method(jax.random.wrap_key_data(found["key"][row]), cases[case])
