@@ -1,6 +1,7 @@
 """The study engine: reproducibility, summaries, scenarios, and the paper's Table 1."""
 
 import csv
+import dataclasses
 import json
 import pickle
 import subprocess
@@ -299,3 +300,22 @@ def test_resampled_splits_are_disjoint_and_have_the_shares_asked_for(pad):
 def test_bad_settings_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_estimators_of_two_classes_with_the_same_fields_share_no_program():
+    def scaled(factor):
+        @jax.tree_util.register_dataclass
+        @dataclasses.dataclass(frozen=True)
+        class Scaled:
+            level: float = 1.0
+
+            def __call__(self, data):
+                return factor * self.level * data
+
+        return Scaled()
+
+    def scenario(key):
+        return jax.random.normal(key), None
+
+    once, twice = (simulation.run(scenario, {"a": scaled(k)}, 2).results["a"] for k in (1, 2))
+    np.testing.assert_allclose(twice, 2 * once)

@@ -13,10 +13,15 @@ import numpy as np
 class Traced:
     """A function, a `Partial`, an Equinox module or a dict. Those that differ only in their arrays
     and floats share a compilation.
+
+    Attributes:
+        kinds: the types of its nodes. JAX takes the trees of two dataclasses with the same fields
+            to be equal, so without these one method would be given another's program.
     """
 
     leaves: list[Any]
     tree: Any = dataclasses.field(metadata={"static": True})
+    kinds: tuple[type, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, value: Any, trace_integers: bool = True) -> "Traced":
@@ -30,13 +35,19 @@ class Traced:
             is_size = isinstance(leaf, numbers.Integral) and not trace_integers
             return leaf if is_numeric(leaf) and not is_size else _Fixed(leaf)
 
-        return cls([*map(wrapped, leaves)], tree)
+        return cls([*map(wrapped, leaves)], tree, _kinds(tree))
 
     @property
     def value(self) -> Any:
         """The pytree itself."""
         leaves = (leaf.value if isinstance(leaf, _Fixed) else leaf for leaf in self.leaves)
         return jax.tree.unflatten(self.tree, leaves)
+
+
+def _kinds(tree: Any) -> tuple[type, ...]:
+    if (node := tree.node_data()) is None:
+        return ()
+    return node[0], *(kind for child in tree.children() for kind in _kinds(child))
 
 
 @jax.tree_util.register_static
