@@ -21,8 +21,8 @@ from osls_jax._runtime.compiling import compiled
 
 FOLDS = 5
 _NEAREST = 3  # folds, whose nearest labelled rows give the distance; one alone is noisy
-# The scores use the kernel features of so many landmarks, which come first. All 400 take six times
-# as long, and change the panel's error by 0.0002.
+# The scores use the kernel features of so many landmarks, which come first. With all 400 they take
+# three times as long, and change the panel's error by 0.0002.
 _LANDMARKS = 160
 _SPREAD = 2  # normal scores of the pooled rows are too bunched to be in labelled deviations
 # The weights that stacking starts from: the four linear scores', then the two flexible ones'.
