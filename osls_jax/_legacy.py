@@ -1,7 +1,8 @@
 """All that only the pickles of versions 0.1.0 and 0.2.0 need.
 
 They name private classes by their modules. Each module that is gone gets a stand-in here, whose
-classes turn into today's as they are loaded.
+classes turn into today's as they are loaded. Version 0.2.0 also names `Remarks` in
+`_tables.features`, which must go on importing it.
 """
 
 import dataclasses
@@ -55,7 +56,7 @@ def estimator_state(state: State) -> State:
     from osls_jax._analysis import settings
     from osls_jax._analysis.analysis import Analysis, running_on
     from osls_jax._estimator.inputs import Inputs, Samples
-    from osls_jax._tables.features import Remarks
+    from osls_jax._tables.remarks import Remarks
 
     if "_answer" in state:
         old, remarks = state.pop("_answer").__dict__, state["_remarks"].__dict__

@@ -4,11 +4,15 @@ import os
 import subprocess
 import sys
 
+import jax
 import pytest
+from numpy.testing import assert_array_equal
 
+from osls_jax import simulation
 from osls_jax._commands.cli import main
 from osls_jax._runtime import compiling, progress
 from osls_jax._support import files
+from osls_jax.simulation._checkpoint import Checkpoint
 
 FORKED = """
 import os, signal, jax, osls_jax as osls
@@ -56,6 +60,23 @@ def test_a_file_that_is_held_is_waited_for_and_nothing_is_lost(tmp_path, monkeyp
     with pytest.raises(PermissionError, match=r"saved as a-\w+\.json"):
         files.write_json(path, 2)
     assert sorted(each.read_text() for each in tmp_path.iterdir()) == ["1", "2\n"]
+
+
+def test_a_study_goes_on_while_its_checkpoint_is_held(tmp_path, monkeypatch):
+    replace, left = os.replace, [None] * (len(files._WAITS) + 2)
+
+    def held(source, target):
+        if left:
+            raise PermissionError(left.pop())
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", held)
+    monkeypatch.setattr(files.time, "sleep", lambda _: None)
+    monkeypatch.setattr(Checkpoint, "due", lambda _: True)
+    path, scenario = tmp_path / "a.npz", lambda key: (jax.random.normal(key), None)
+    study = simulation.run(scenario, lambda value: value, 64, checkpoint=path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_array_equal(simulation.Study.load(path).results["estimate"], study.results["estimate"])
 
 
 def test_xla_flags_may_name_a_file_or_hold_quoted_spaces(monkeypatch):

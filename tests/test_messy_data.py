@@ -16,7 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
 from osls_jax._tables.columns import Columns
-from osls_jax._tables.features import Remarks, Rows, prepare
+from osls_jax._tables.features import prepare
+from osls_jax._tables.remarks import Remarks
+from osls_jax._tables.rows import Rows
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 

@@ -5,10 +5,11 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.ensemble import BaggingClassifier
+from sklearn.ensemble import BaggingClassifier, VotingClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer, roc_auc_score
 from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_validate
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -115,6 +116,13 @@ def test_cross_val_predict_is_refused_if_it_would_take_a_class_for_the_mark(thre
 def test_wrappers_with_no_room_for_the_novel_class_say_what_to_do(three, wrapper, remedy):
     with pytest.raises(ValueError, match=f"novel class.*{remedy}"):
         wrapper(mele()).fit(*pooled(three[0], three[0].y, -1))
+
+
+@pytest.mark.filterwarnings("ignore:There are no unlabelled rows")
+@pytest.mark.parametrize("wrapper", [lambda m: VotingClassifier([("m", m)]), OneVsRestClassifier])
+def test_ensembles_that_would_take_the_mark_for_a_class_say_so(one, wrapper):
+    with pytest.warns(OpenSetWarning, match="allows no novel class.*learner="):
+        wrapper(mele()).fit(*pooled(one[0], one[0].y, -1))
 
 
 def test_a_fitted_model_can_be_calibrated_on_rows_of_every_class(three):

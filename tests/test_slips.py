@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -15,9 +16,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from osls_jax._commands.cli import main
-from osls_jax._tables.columns import Columns
-from osls_jax._tables.features import Remarks, Rows, prepare
+from osls_jax._tables.columns import Columns, read_columns
+from osls_jax._tables.features import prepare
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
+from osls_jax._tables.rows import Rows
+from osls_jax._tables.typed import from_frame
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
@@ -43,7 +47,13 @@ def fitted(x, y, u, **settings):
         ("n", np.arange(200) % 50, True, False),
         ("Unnamed: 0", RNG.permutation(900)[:200], True, False),
         ("time", np.cumsum(RNG.exponential(size=200)), False, True),
-        ("rank", RNG.permutation(200), False, False),
+        ("n", np.tile(np.arange(0, 200, 2), 2), True, False),
+        ("n", np.append(np.sort(RNG.choice(900, 100)), RNG.choice(900, 100)), False, True),
+        ("n", RNG.permutation(200), False, True),
+        ("n", np.append(RNG.permutation(100), RNG.permutation(100)), False, True),
+        ("n", np.append(np.nan, np.arange(199)), True, False),
+        ("income", RNG.permutation(900)[:200], False, False),
+        ("grade", np.tile([1, 2, np.nan, 3, np.nan], 40), False, False),
         ("patient id", np.arange(200) % 7, False, False),
         ("marker", np.repeat([0, 9, 0, 9], 50) + RNG.normal(size=200), False, False),
         ("flag", np.repeat([0, 1, 0, 1], 50), False, False),
@@ -67,6 +77,14 @@ def test_the_answer_with_a_row_number_is_that_without_it():
     assert kept.data_.x_train.shape[1] == x.shape[1]
 
 
+def test_rows_with_nothing_but_a_number_count_for_nothing():
+    x, u = X.assign(id=range(len(X))), U.reindex(range(len(U) + 30))
+    (model, said), clean = fitted(x, NAMES, u.assign(id=u.index)), fitted(X, NAMES, U)[0]
+    assert re.search(f"30 in all, count for nothing .* X_unlabeled, row {len(U)}", said)
+    assert_allclose(model.proportions_, clean.proportions_)
+    assert_array_equal(model.novel_rows(), np.pad(clean.novel_rows(), (0, 30)))
+
+
 def misspelt():
     return np.where(np.arange(len(NAMES)) == 0, "barolp", NAMES)
 
@@ -84,6 +102,15 @@ def test_a_misspelt_label_costs_one_row_and_is_still_listed(sort):
     assert_allclose(model.predict_proba(U), np.insert(clean.predict_proba(U), 1, 0, 1))
     assert_array_equal(model.novel_clusters(), clean.novel_clusters())
     assert "| barolp     | 0.000 | [0.000, 1.000] |" in model.summary(resamples=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimate", ["drift", "lasso"])
+def test_every_estimate_that_holds_rows_out_sets_a_misspelt_label_aside(estimate):
+    model, said = fitted(X, misspelt(), U, estimate=estimate)
+    clean = fitted(X[1:], NAMES[1:], U, estimate=estimate)[0]
+    assert "perhaps for 'barolo'" in said
+    assert_allclose(model.proportions_, np.insert(clean.proportions_, 1, 0))
 
 
 @pytest.mark.parametrize("by", [[], ["--by=site"]])
@@ -109,16 +136,22 @@ def test_the_command_sets_aside_a_misspelt_label_and_a_row_number(
     assert {row["p(barolp)"] for row in rows} == {"0.0"}
 
 
-def test_a_spreadsheets_error_is_no_class():
-    with pytest.raises(ValueError, match="'#REF!' is a spreadsheet's error"):
-        fitted(X, ["#REF!", *NAMES[1:]], U)
+@pytest.mark.parametrize("error", ["#REF!", "#¿NOMBRE?", "#ДЕЛ/0!", "#GETTING_DATA", "Err:502"])
+def test_a_spreadsheets_error_is_no_class_and_no_category(error):
+    with pytest.raises(ValueError, match=f"'{re.escape(error)}' is a spreadsheet's error"):
+        fitted(X, [error, *NAMES[1:]], U)
+    frame = pd.DataFrame({"tag": ["#wow!", error, "b"] * 2, "size": ["1", error, "2"] * 2})
+    columns = read_columns([from_frame("X", frame, list(frame))], list(frame))
+    assert columns.categories == {0: ["#wow!", "b"]}
+    assert_array_equal(columns.values[:3], [[0, 1], [np.nan, np.nan], [1, 2]])
 
 
-@pytest.mark.parametrize("rows", [1, 2])
-def test_one_or_two_unlabelled_rows_say_nothing(rows):
-    model, said = fitted(X, NAMES, U[:rows])
+@pytest.mark.parametrize(("rows", "estimate"), [(1, "auto"), (2, "auto"), (2, "mele")])
+def test_one_or_two_unlabelled_rows_say_nothing(rows, estimate):
+    model, said = fitted(X, NAMES, U[:rows], estimate=estimate)
     assert_array_equal(model.intervals(), [[0, 1]] * 3)
-    assert "Too few rows" in said
+    assert "nothing is known of the shares" in said
+    assert "Not tested" in model.summary()
 
 
 def test_a_column_of_vectors_gives_the_answer_of_its_entries():
@@ -126,8 +159,15 @@ def test_a_column_of_vectors_gives_the_answer_of_its_entries():
     model, clean = fitted(x, NAMES, u)[0], fitted(X, NAMES, U)[0]
     assert_allclose(model.quantify(u), clean.proportions_)
     assert_allclose(model.predict_proba(u), clean.predict_proba(U))
+    assert_allclose(model.predict_proba(u.embedding), clean.predict_proba(U))
     with pytest.raises(ValueError, match="lists of the same lengths"):
         model.predict(u.map(lambda row: row[:2]))
+
+
+@pytest.mark.parametrize("rows", [X.to_dict("list"), X.to_records(), iter(SAMPLE.x)])
+def test_what_is_no_table_is_named(rows):
+    with pytest.raises(TypeError, match=r"X is a .*; give .*DataFrame"):
+        fitted(rows, NAMES, U)
 
 
 def test_a_missing_date_in_an_array_is_a_gap():

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from osls_jax._tables import delimited, limits
+from osls_jax._tables import delimited, layout, limits
 from osls_jax._tables.columns import read_columns
 from osls_jax._tables.labels import read_labels
 from osls_jax._tables.reading import read_tables
@@ -106,29 +106,40 @@ def test_every_double_comes_back_exactly(tmp_path_factory, values):
     assert_array_equal(read(tmp_path_factory.mktemp("t"), content)[1].values[1], values)
 
 
-CELL = st.sampled_from(
-    ["1", "2.5", "-3e2", "4", "", "NA", " 7 ", '"8"', '"9,5"', "1,5", "a", '"b\nc"', '"d""e"', "+1"]
-)
+def test_a_quoted_cell_may_have_both_commas_and_line_breaks(tmp_path):
+    content = 'size,Weight g,"kind,\nas told"\n1.5,1200,"sweet, or\nnot"\n-0.25,35,a\n3,1e3,a\n'
+    table, columns = read(tmp_path, content)
+    assert table.names[-1] == "kind, as told"
+    assert_array_equal(columns.values, VALUES)
+
+
+NUMBERS = ["1", "2.5", "-3e2", "4", "+1", " 7 ", '"8"', '"9,5"', "1,5", "1,234", "１２", "1."]
+GAPS = ["", "NA", "-nan", "+nan", "inf", "#REF!"]
+CELL = st.sampled_from([*NUMBERS, *GAPS, "a", "total", '"b\nc"', '"b\rc"', '"b,\nc"', '"d""e"'])
 
 
 @settings(max_examples=300)
 @given(
-    st.sampled_from(["a", '"a\nb"', '"a\r\n\nb"', "PAR1", "%PDF", "BZh9"]),
+    st.sampled_from(["a", '"a\nb"', '"a\r\n\nb"', "PAR1", "%PDF", "BZh9", '"a\rb"', ""]),
     st.lists(st.one_of(st.tuples(CELL, CELL), st.just(("5", "6")), st.just(())), min_size=1),
     st.sampled_from(",;\t"),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from(["", "Title\n\n"]),
-    st.integers(0, 2),
+    st.sampled_from(["", "\n", "\r", "\r\n\n"]),
+    st.sampled_from([4, 1000]),
 )
 def test_both_readers_agree_on_every_file(
-    tmp_path_factory, name, rows, delimiter, newline, title, ends
+    tmp_path_factory, name, rows, delimiter, newline, title, end, head
 ):
     lines = (delimiter.join(cells) for cells in [(name, "z"), *rows])
     path = tmp_path_factory.getbasetemp() / "either.csv"
-    path.write_bytes((title + newline.join(lines) + newline * ends).encode())
+    path.write_bytes((title + newline.join(lines) + end).encode())
 
     def outcome(large):
-        with mock.patch.object(delimited, "_LARGE", large):
+        with (
+            mock.patch.object(delimited, "_LARGE", large),
+            mock.patch.object(layout, "_HEAD", head),
+        ):
             try:
                 (table,) = read_tables([path])
                 columns = read_columns([table], table.names)
@@ -146,7 +157,16 @@ def test_a_gap_is_missing_however_it_is_written(tmp_path, gap):
     assert_array_equal(values[:, 1], [1200, np.nan, 1000])
 
 
-@pytest.mark.parametrize("content", ["size\n1.5\n2\n", "size\n1,5\n2,0\n", "Title\nsize\n1.5\n2\n"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        "size\n1.5\n2\n",
+        ",size\n0,1.5\n1,2\n",
+        ",Title\nid,size\n0,1.5\n1,2\n",
+        "size\n1,5\n2,0\n",
+        "Title\nsize\n1.5\n2\n",
+    ],
+)
 def test_a_single_column(tmp_path, content):
     assert_array_equal(read(tmp_path, content, ["size"])[1].values, [[1.5], [2]])
 

@@ -4,6 +4,7 @@ import io
 import uuid
 import zipfile
 
+import jax.numpy as jnp
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -78,6 +79,24 @@ def test_a_calculated_formula_gives_its_value_even_if_that_is_zero(tmp_path):
     assert_array_equal(read_columns([table], "xy").values[-1], [6.5, 0])
 
 
+@pytest.mark.parametrize("flag", [b'fullCalcOnLoad="1"', b'calcMode="manual" calcOnSave="0"'])
+def test_a_scripts_zeros_are_refused_beside_a_column_that_it_gave_values(tmp_path, flag):
+    def saved(xml):
+        xml = with_values(xml, b"<v>0</v>").replace(b"3+4</f><v>0", b"3+4</f><v>7")
+        return xml.replace(b'fullCalcOnLoad="1"', flag)
+
+    table = read(tmp_path, sheet_of([*ROWS, ["=3+4", "=B2*6", "a"], ["=1-1", 1, "a"]]), saved)
+    assert_array_equal(read_columns([table], "x").values[-2:, 0], [7, 0])
+    with pytest.raises(ValueError, match="row 7, column 'y': this formula was never calculated"):
+        read_columns([table], "y")
+
+
+def test_a_column_that_is_missing_points_to_the_other_sheets(tmp_path):
+    (sheet := sheet_of(ROWS)).parent.create_sheet("data").append(["label"])
+    with pytest.raises(ValueError, match=r"no column 'label'.*several sheets.*to the front"):
+        read(tmp_path, sheet).index("label", "check it")
+
+
 def test_hidden_rows_and_columns_are_read_and_named(tmp_path):
     sheet = sheet_of(ROWS)
     sheet.row_dimensions[3].hidden = sheet.row_dimensions[4].hidden = True
@@ -122,8 +141,22 @@ def test_equally_long_lists_of_numbers_are_features(tmp_path, kind):
     assert columns.names == ["e[0]", "e[1]", "x"]
     assert_array_equal(columns.values, [[1, 2, 7], [np.nan, np.nan, 8], [5, 6, 9]])
     longer = from_frame("U", pd.DataFrame({"e": [[1, 2, 3]], "x": [1]}), ["e", "x"])
-    with pytest.raises(ValueError, match="'e' has 2 entries a row"):
+    with pytest.raises(ValueError, match="'e' has 3 entries a row in U"):
         read_columns([table, longer], "ex")
+
+
+@pytest.mark.parametrize(
+    ("first", "values"), [(jnp.array([1.0, 2]), [1, 2]), ([None, 2], [np.nan, 2]), ((1, 2), [1, 2])]
+)
+def test_a_vector_may_be_of_any_kind_and_have_gaps(first, values):
+    table = from_frame("X", pd.DataFrame({"e": [first, *VECTORS]}), ["e"])
+    assert_array_equal(read_columns([table], "e").values[:2], [values, [1, 2]])
+
+
+def test_the_core_warns_that_it_takes_categories_for_quantities():
+    frame = pd.DataFrame({"two": pd.Categorical([3, 3, 8]), "shop": pd.Categorical([75, 10, 20])})
+    with pytest.warns(osls.OpenSetWarning, match="'shop' is categorical"):
+        osls.make_data(frame, [0, 1, 1], frame)
 
 
 @pytest.mark.parametrize("saved", [False, True])
@@ -161,7 +194,7 @@ class Tensor:
 
     def __init__(self, values, size=2):
         self.values, self.size = values, size
-        self.cpu = self.detach
+        self.cpu = self.to_dense = self.detach
         self.is_floating_point, self.element_size = lambda: True, lambda: size
 
     def detach(self):
@@ -176,7 +209,11 @@ class Tensor:
         return self.values
 
 
-@pytest.mark.parametrize("wrap", [lambda x: Lazy(pd.DataFrame(x)), Tensor])
+@pytest.mark.parametrize(
+    "wrap", [lambda x: Lazy(pd.DataFrame(x)), Tensor, lambda x: [*map(Tensor, x)]]
+)
 def test_lazy_frames_and_narrow_tensors_are_read(wrap):
     x = np.array([[0.5, 1], [2, 3], [4, 5.5]])
-    assert_array_equal(osls.make_data(wrap(x), [0, 1, 1], wrap(x)).x_test, x)
+    data = osls.make_data(wrap(x), [0, 1, 1], wrap(x), batch=wrap(np.array([[7], [7], [2]])))
+    assert_array_equal(data.x_test, x)
+    assert_array_equal(data.batch, [0, 0, 1])

@@ -37,7 +37,7 @@ from osls_jax._runtime.store import Store
 from osls_jax._solvers.choice import num_parameters
 from osls_jax._solvers.fit import Fit
 from osls_jax._support.storing import stored
-from osls_jax._tables.features import Remarks
+from osls_jax._tables.remarks import Remarks
 
 T = TypeVar("T")
 _QUICK_MELE = 200  # parameters, up to which the JSON has the MELE though the answer needs none
@@ -221,7 +221,10 @@ class Analysis:
             with_mele: fit and test the MELE too, where that is quick.
         """
         check_resamples(resamples)
-        labels = remarks.fitted(labels)
+        labels, resamples = (
+            remarks.fitted(labels),
+            0 if warnings.says_nothing(self.data) else resamples,
+        )
         counted = fields.count_of(self.result) is not None
         # What is to be refused is refused before the tests are run.
         beside = self._robust(level) if robust or counted or fdr is not None else None

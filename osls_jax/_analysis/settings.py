@@ -35,9 +35,11 @@ def choose(estimate: Any, settings: Mapping[str, Any]) -> Any:
     return dataclasses.replace(estimate, **given)
 
 
-def holds_rows_out(method: Any) -> bool:
-    """Whether it needs a few rows of every class for that, so that smaller ones are set aside."""
-    return isinstance(method, methods.Auto | methods.Robust)
+def least_rows(method: Any) -> int:
+    """How many rows of each class it needs to hold some out. A smaller class is set aside."""
+    if isinstance(method, methods.Auto):  # it would otherwise fall back on the MELE
+        return methods.Robust._least_rows
+    return method._least_rows if isinstance(method, Method) else 0
 
 
 def uses_batches(method: Any) -> bool:

@@ -151,7 +151,7 @@ def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[s
         arguments.by,
         arguments.batch,
         keep_row_numbers=arguments.keep_row_numbers,
-        keep_small_classes=not settings.holds_rows_out(method),
+        least_rows=settings.least_rows(method),
     )
     return chosen, [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
 

@@ -17,7 +17,7 @@ from osls_jax._runtime import cores, progress
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support.text import printable, table
-from osls_jax._tables.features import Remarks
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.selection import Selection
 
 _SPARE_ROWS = 50_000  # of padding, which cost about as much as one more compilation

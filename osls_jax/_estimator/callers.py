@@ -6,8 +6,11 @@ nothing, and only the message is lost.
 """
 
 import traceback
+import warnings
 from collections.abc import Iterator
 from typing import Any
+
+from osls_jax._support.warning import OpenSetWarning
 
 _VALIDATION = "sklearn.model_selection._validation"
 _WRAPPERS = {
@@ -16,6 +19,13 @@ _WRAPPERS = {
     "first, and calibrate FrozenEstimator(model) on rows of every class.",
     "sklearn.ensemble._bagging": "BaggingClassifier renumbers the labels and allows no column for "
     "the novel class. Pass learner=BaggingClassifier() to OpenSetClassifier instead.",
+}
+# These serve a closed set, so they are only warned of.
+_ENSEMBLES = {
+    "sklearn.ensemble._voting": "VotingClassifier",
+    "sklearn.ensemble._stacking": "StackingClassifier",
+    "sklearn.ensemble._weight_boosting": "AdaBoostClassifier",
+    "sklearn.multiclass": "A one-against-one or one-against-the-rest classifier",
 }
 
 
@@ -26,9 +36,16 @@ def check_wrappers(mark: Any, novel: Any) -> None:
         mark: `unlabeled_label`.
         novel: `novel_label`. If it is the mark too, y has every class.
     """
-    for module, message in _WRAPPERS.items():
-        if any(_scopes(module)) and (novel is None or novel != mark):
-            raise ValueError(message)
+    callers = {frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)}
+    for module in callers if novel is None or novel != mark else ():
+        if module in _WRAPPERS:
+            raise ValueError(_WRAPPERS[module])
+        if module in _ENSEMBLES:
+            message = (
+                f"{_ENSEMBLES[module]} takes every label in y for a class, and allows no novel "
+                "class. Put it inside OpenSetClassifier instead, as learner=."
+            )
+            warnings.warn(message, OpenSetWarning, stacklevel=3)
     for scope in _scopes(_VALIDATION, "cross_val_predict"):
         if "le" in scope and not mark == 0 == scope["le"].classes_[0]:
             raise ValueError(

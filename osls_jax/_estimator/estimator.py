@@ -36,8 +36,9 @@ from osls_jax._solvers.fit import Fit, SolverName
 from osls_jax._support import storing
 from osls_jax._support.text import printable
 from osls_jax._support.warning import OpenSetWarning
-from osls_jax._tables.features import Remarks, Rows
 from osls_jax._tables.labels import novel_name
+from osls_jax._tables.remarks import Remarks
+from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
 
 _SETTINGS = ("level", "ridge", "method", "novel_distance")  # the arguments that go to a method
@@ -115,7 +116,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
             fitted when first read.
         data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
-            always the last, and a class that was set aside for having under 3 rows is absent.
+            always the last, and a class that was set aside for having too few rows is absent.
         n_features_in_: the number of features.
         feature_names_in_: their names, if X had any.
     """
@@ -381,8 +382,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         given = {name: getattr(self, name) for name in _SETTINGS}
         method, messages = self._method(given, rows.batch is not None)
         seed, closed = self._seed(), bool(rows.classes.min() >= 0)
-        if settings.holds_rows_out(method) and not closed:
-            rows = set_aside(rows, classes[:-1], remarks)
+        if not closed:
+            rows = set_aside(rows, classes[:-1], settings.least_rows(method), remarks)
         trials, left_out = None, () if other is None else other._inputs.left_out
         if other and settings.uses_batches(method) and other._remarks.aside == remarks.aside:
             trials = other._trials

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from osls_jax._model.data import Data
 from osls_jax._support.storing import stored
 from osls_jax._tables import typed
 from osls_jax._tables.columns import Columns, read_columns, unseen
-from osls_jax._tables.features import Encoder, Remarks, Rows, prepare
+from osls_jax._tables.features import Encoder, prepare
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
+from osls_jax._tables.rows import Rows
 from osls_jax._tables.sparse import CELLS_AT_ONCE, Reduction, is_large
 from osls_jax._tables.table import Table
 
@@ -31,7 +33,7 @@ class Samples(NamedTuple):
     @classmethod
     def of(cls, model: Any, X: Any, own: Any) -> "Samples":
         """Check both samples, and set the model's `n_features_in_` and `feature_names_in_`."""
-        columns = names.columns_of(X := checks.realised(X))
+        columns = names.columns_of(X := _as_rows(X, "X"))
         parts = {"X": _checked(model, X, "X", columns, reset=True)}
         if own is not None:
             parts["X_unlabeled"] = _checked(model, own, "X_unlabeled", columns)
@@ -138,8 +140,10 @@ class Inputs:
 
 def unwrapped(value: Any, dimensions: int) -> Any:
     """The array in `(array,)`, a form that scikit-learn passes to each fold whole."""
-    wrapped = isinstance(value, tuple | list) and len(value) == 1
-    return value[0] if wrapped and np.ndim(checks.realised(value[0])) == dimensions else value
+    if isinstance(value, tuple | list) and len(value) == 1:
+        inner = checks.realised(value[0])
+        return inner if np.ndim(inner) == dimensions else value
+    return value
 
 
 def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
@@ -149,11 +153,22 @@ def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
     return [t if counts[t] == 1 else f"{t} ({i})" for i, t in enumerate(titles)]
 
 
+def _as_rows(X: Any, name: str) -> Any:
+    """Something that has rows and columns. A Series of vectors is a table of one column."""
+    X = checks.realised(X)
+    if isinstance(X, Mapping | Iterator) and not sparse.issparse(X):
+        raise TypeError(f"{name} is a {type(X).__name__}; give an array or a DataFrame.")
+    if isinstance(X, np.ndarray) and X.dtype.names:
+        raise TypeError(f"{name} is a structured array; give pandas.DataFrame({name}).")
+    is_series = hasattr(X, "to_frame") and len(X.shape) == 1
+    return X.to_frame() if is_series and any(map(typed.is_vector, X)) else X
+
+
 def _checked(
     model: Any, X: Any, name: str, columns: tuple[Any, ...] | None, reset: bool = False
 ) -> Any:
     """A table if it holds text, and otherwise a dense or sparse matrix."""
-    X = names.in_order(X, columns, name)
+    X = names.in_order(_as_rows(X, name), columns, name)
     X = np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
     if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
         X = np.where(np.isnat(X), np.nan, X.astype(float))

@@ -11,9 +11,9 @@ from sklearn.exceptions import DataConversionWarning
 from osls_jax._model import checks
 from osls_jax._model.batches import batch_codes
 from osls_jax._model.checks import is_missing
-from osls_jax._tables.cells import ERRORS
-from osls_jax._tables.features import Rows
+from osls_jax._tables.cells import is_error
 from osls_jax._tables.labels import NOT_A_LABEL
+from osls_jax._tables.rows import Rows
 
 _MINUS_ONE = (-1, "-1")
 
@@ -129,7 +129,7 @@ def _known_classes(labels: np.ndarray) -> list[Any]:
     fractional = any(isinstance(label, float) and not label.is_integer() for label in known)
     if (fractional and len(known) > max(2, len(labels) // 2)) or {np.inf, -np.inf} & set(known):
         raise ValueError("Unknown label type: continuous. y should hold classes, not measurements.")
-    if errors := [label for label in known if str(label).casefold() in ERRORS]:
+    if errors := [label for label in known if is_error(str(label))]:
         raise ValueError(f"In y, {errors[0]!r} {NOT_A_LABEL}.")
     if "nan" in known:
         raise ValueError('y holds the text "nan", as when NumPy joins text with NaN; use None.')

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import intervals
+from osls_jax._inference.intervals import Intervals, intervals
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result
+from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, SolverName, fit
@@ -40,7 +41,8 @@ class Mele(Method[MeleResult]):
     """The paper's maximum empirical likelihood estimator: `fit`, and then `intervals`.
 
     It assumes the density ratio model, and that a novel class exists. It makes no use of its key,
-    and is the one method that is differentiable, in the data and in its settings.
+    and is the one method that is differentiable, in the data and in its settings. With under 3
+    unlabelled rows, every interval is [0, 1].
 
     Args:
         level: the confidence level, or None to leave the intervals out.
@@ -65,13 +67,16 @@ class Mele(Method[MeleResult]):
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: MeleResult) -> MeleResult:
         assert self.level is not None
-        lower, upper, each = intervals(result.fit, data, self.level)
-        status = _worst(result.fit.status, each)
+        ends = intervals(result.fit, data, self.level)
+        lower, upper, status = _concluded(ends, result.fit.status, data)
         return dataclasses.replace(
-            result, lower=lower, upper=upper, status=status, _interval_status=each
+            result, lower=lower, upper=upper, status=status, _interval_status=ends.status
         )
 
 
 @compiled
-def _worst(status: Array, others: Array) -> Array:
-    return jnp.maximum(status, others.max())
+def _concluded(ends: Intervals, status: Array, data: Data) -> tuple[Array, Array, Array]:
+    """The fit can always call one or two unlabelled rows novel, so they show nothing."""
+    few = (folds.sizes(data)[0][-1] < folds.LEAST_ROWS) & ~jnp.isnan(ends.lower)
+    status = jnp.maximum(status, ends.status.max())
+    return jnp.where(few, 0, ends.lower), jnp.where(few, 1, ends.upper), status

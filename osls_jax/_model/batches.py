@@ -16,7 +16,7 @@ def batch_codes(value: Any, used: np.ndarray, rows_of: str) -> AnyArray:
         rows_of: what the user calls the rows, for an error.
     """
     traced = checks.is_traced(value)
-    names = value if traced else np.asarray(value, dtype=object)
+    names = value if traced else np.asarray(checks.realised(value), dtype=object)
     if names.shape not in (used.shape, (len(used), 1)):
         raise ValueError(
             f"batch has shape {names.shape} but {rows_of} has {len(used)} rows; give each row the "

@@ -23,11 +23,17 @@ def realised(value: Any) -> Any:
     """A polars LazyFrame's rows, or a torch tensor's values, which NumPy cannot read by itself."""
     if hasattr(type(value), "collect_schema") and hasattr(type(value), "collect"):
         return value.collect()
-    if hasattr(type(value), "detach") and hasattr(type(value), "bfloat16"):
-        value = value.detach().cpu()
+    if _is_tensor(value):
+        value = value.detach().cpu().to_dense()
         narrow = value.is_floating_point() and value.element_size() < 4
         return (value.float() if narrow else value).numpy()
+    if isinstance(value, list | tuple) and value and _is_tensor(value[0]):
+        return [*map(realised, value)]
     return value
+
+
+def _is_tensor(value: Any) -> bool:
+    return hasattr(type(value), "detach") and hasattr(type(value), "bfloat16")
 
 
 def numeric(value: Any, name: str) -> AnyArray:

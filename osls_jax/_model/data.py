@@ -82,6 +82,7 @@ def make_data(
     columns = names.columns_of(x_train) or names.columns_of(x_test)
     weights, tame = (weights_train, weights_test), not keep_wild_cells
     data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=tame)
+    _warn_of_categories(x_train)
     return names.with_columns(data, columns)
 
 
@@ -178,6 +179,18 @@ def _check_same_columns(x_train: Any, x_test: Any) -> None:
             raise ValueError(
                 f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
                 "align them, as in x_test[x_train.columns]."
+            )
+
+
+def _warn_of_categories(x: Any) -> None:
+    """Only pandas has categories that are numbers. With two, any coding gives the same fit."""
+    for name, dtype in zip(names.columns_of(x) or (), getattr(x, "dtypes", ()), strict=False):
+        if len(getattr(dtype, "categories", ())) > 2:
+            warnings.warn(
+                f"Column {name!r} is categorical, but its values are used as quantities; spread it "
+                "over columns of 0 and 1, as pandas.get_dummies and OpenSetClassifier do.",
+                OpenSetWarning,
+                stacklevel=3,
             )
 
 

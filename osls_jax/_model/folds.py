@@ -86,6 +86,6 @@ def require_rows(data: Data, least: int, purpose: str) -> None:
         k = rows.argmin()
         sample = "The unlabelled sample" if k == data.num_known else f"Class {k}"
         raise ValueError(
-            f"{sample} has {rows[k]} rows, and {purpose} needs {least} in each class and in the "
-            "unlabelled sample; add rows, or use the MELE."
+            f"{sample} has {rows[k]} row{'s' * int(rows[k] != 1)}, and {purpose} needs {least} in "
+            "each class and in the unlabelled sample; add rows, or use the MELE."
         )

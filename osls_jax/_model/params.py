@@ -50,9 +50,8 @@ def check_params(params: Any, data: Data | None = None) -> Params:
     if not checks.is_traced(pi) and abs(pi.sum() - 1) > 0.01:
         raise ValueError(f"pi sums to {pi.sum():g}; the shares of classes 0..K must sum to 1.")
     gamma = gamma.astype(checks.float_dtype(gamma)) if data is None else check_gamma(gamma, data)
-    return Params(
-        cast(Array, gamma), cast(Array, pi.astype(gamma.dtype))
-    )  # jit takes NumPy's as they are
+    # `jit` takes NumPy's arrays as they are.
+    return Params(cast(Array, gamma), cast(Array, pi.astype(gamma.dtype)))
 
 
 def log_ratios(gamma: Float[Array, "K q+1"], x: Float[Array, "rows q"]) -> Float[Array, "K+1 rows"]:

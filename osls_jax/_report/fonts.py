@@ -24,7 +24,7 @@ def covering(text: str) -> Iterator[set[str]]:
         if lacking and plain and (found := drawn_by(font.fname)):
             families.append(font.name)
             lacking -= found
-    # Text that stays text in an SVG is drawn with its feature_map's fonts.
+    # Text that stays text in an SVG is drawn with its viewer's fonts.
     settings = {"font.family": families} | ({"svg.fonttype": "none"} if lacking else {})
     with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", r"Glyph \d+|Matplotlib currently does not support")

@@ -18,7 +18,7 @@ from osls_jax._model.status import Status
 from osls_jax._report import fields, trials, warnings
 from osls_jax._report.contrast import Contrast
 from osls_jax._support.text import printable, table
-from osls_jax._tables.features import Remarks
+from osls_jax._tables.remarks import Remarks
 
 _LEAST_RESAMPLES = 19  # fewer could never reject at 5%
 _EACH = "rows in each class and in the unlabelled sample"

@@ -11,6 +11,7 @@ from osls_jax._methods.drift.check import DriftCheck
 from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.robust.mele_checks import rows_needed
 from osls_jax._model.data import Data
+from osls_jax._model.folds import LEAST_ROWS
 from osls_jax._model.status import Status
 from osls_jax._report import fields
 from osls_jax._solvers.fit import Fit, nearest_rival
@@ -57,8 +58,15 @@ def of_result(
     smallest = (
         f"{f'class {labels[k]}' if k < data.num_known else 'the unlabelled sample'} has {rows:g}"
     )
-    if fit := fields.fit_of(result):
-        remedy = "add rows or leave that class out" if hasattr(result, "used_model") else _ADVICE
+    if says_nothing(data):
+        yield (
+            "too_few_rows",
+            f"Too few rows: with under {LEAST_ROWS} unlabelled ones nothing is known of the "
+            "shares, and known rows may be called novel. Add rows, or fit to a larger sample and "
+            "predict these.",
+        )
+    elif fit := fields.fit_of(result):
+        remedy = "add rows" if hasattr(result, "used_model") else _ADVICE
         yield from _of_mele(fit, len(features), rows, smallest, remedy)
     elif hasattr(result, "halves"):
         yield from _of_lasso(result, rows, smallest)
@@ -68,6 +76,11 @@ def of_result(
             f"Too few rows: {smallest}, where {_FEW_ROWS} are wanted. The shares are rough, and "
             "known rows may be taken for novel ones; add rows.",
         )
+
+
+def says_nothing(data: Data) -> bool:
+    """Whether the unlabelled rows are too few for any interval or test."""
+    return bool(np.count_nonzero(data.weights_test) < LEAST_ROWS)
 
 
 def of_intervals(result: Any) -> Warnings:

@@ -37,6 +37,7 @@ def map_ahead(function: Callable[[A], T], items: Iterable[A]) -> Generator[T, No
         alone = threading.current_thread() is threading.main_thread()
         if not alone or start(_settings).result() != _settings():
             yield from map(value, items)
+            return
         running = collections.deque[concurrent.futures.Future[T]]()
         for item in items:
             running.append(start(functools.partial(value, item)))

@@ -68,7 +68,7 @@ class Store:
         """Keep it, if that can be done."""
         with contextlib.suppress(Exception):
             path, raw = self._path(key), pickle.dumps(serialize_executable.serialize(executable))
-            with files.atomic(path, private=True) as stream:
+            with files.atomic(path, private=True, insist=False) as stream:
                 stream.write(_checksum(path, raw) + raw)
             self._trim()
 

@@ -21,11 +21,12 @@ _WAITS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; a virus scanner or an indexer let
 
 
 @contextlib.contextmanager
-def atomic(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
+def atomic(path: PathLike, private: bool = False, insist: bool = True) -> Iterator[BinaryIO]:
     """A file that replaces `path` whole when the block ends, or not at all.
 
     Args:
         private: make it its owner's alone. Otherwise the mode of a file that exists is kept.
+        insist: if `path` is held open, wait, and then keep the contents under another name.
     """
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -40,7 +41,7 @@ def atomic(path: PathLike, private: bool = False) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        (os.replace if private else _replace)(draft, target)
+        (_replace if insist else os.replace)(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 

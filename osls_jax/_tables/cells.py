@@ -7,25 +7,13 @@ import numpy as np
 
 from osls_jax._tables.table import Table, Text
 
-# A spreadsheet's errors, as Excel writes them in English, German, French and Spanish.
-ERRORS = {
-    "#div/0!",
-    "#value!",
-    "#ref!",
-    "#name?",
-    "#num!",
-    "#null!",
-    "#spill!",
-    "#calc!",
-    "#error!",
-}
-ERRORS |= {"#wert!", "#bezug!", "#zahl!", "#valeur!", "#nom?", "#nombre!"}
-ERRORS |= {"#¡div/0!", "#¡valor!", "#¡ref!", "#¿nombre?", "#¡num!"}
-MISSING = {"", "na", "n/a", "#n/a", "#nv", "#n/d", "nan", "null", "none", "?", "-", ".", "<na>"}
-MISSING |= ERRORS
-STORED_POINT = (
-    "\ue000"  # the point of a number that a workbook stores as one, whatever its texts use
-)
+MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "?", "-", ".", "<na>"}
+MISSING |= {"#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#н/д"}  # a spreadsheet's, in several languages
+# Its errors have one form in all of them, such as #REF! and #¿NOMBRE?. The rest are a value that
+# was still loading, one too wide for its column, and LibreOffice's codes.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d]{2}[\w/ ]*[!?]|#GETTING_DATA|#{4,}|ERR:\d{3}")
+# The point of a number that a workbook stores as one, whatever mark its texts use.
+STORED_POINT = "\ue000"
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GROUP = {".": ",", ",": "."}  # the thousands mark that goes with each decimal mark
@@ -37,6 +25,16 @@ _NUMBER = {
     for mark, group in _GROUP.items()
 }
 _PLAIN = {mark: str.maketrans(mark, ".", f"{group} '’") for mark, group in _GROUP.items()}
+
+
+def is_error(text: str) -> bool:
+    """Whether it is a spreadsheet's error. Those are in capitals, as hashtags seldom are."""
+    return bool(_ERROR.fullmatch(text.upper())) and (text == text.upper() or text[0] != "#")
+
+
+def is_missing(text: str) -> bool:
+    """Whether it stands in a column of numbers for a value that is not there."""
+    return text.casefold() in MISSING or is_error(text)
 
 
 def number(text: str, mark: str) -> float | None:

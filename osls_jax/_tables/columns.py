@@ -40,7 +40,7 @@ class _Part(NamedTuple):
             return plain, np.zeros(len(plain), bool)
         texts, codes = self.table.text(self.column).distinct()
         values = np.array([cells.number(text, self.mark) for text in texts], float)
-        present = np.array([text.casefold() not in cells.MISSING for text in texts])
+        present = np.array([not cells.is_missing(text) for text in texts])
         return values[codes], (np.isnan(values) & present)[codes]
 
     def refuse(self, rows: np.ndarray, problem: str) -> None:
@@ -88,9 +88,12 @@ def _flattened(tables: Sequence[Table], names: Sequence[str]) -> tuple[list[Tabl
         )
         for table, other in zip(tables[1:], others, strict=True):
             if len(other) != len(first):
+                (size, has), (_, lacks) = sorted(
+                    [(len(first), tables[0].source), (len(other), table.source)], reverse=True
+                )
                 raise ValueError(
-                    f"Column {name!r} has {len(first)} entries a row in {tables[0].source}, but "
-                    f"not in {table.source}; give every row a list of that length."
+                    f"Column {name!r} has {size} entries a row in {has}, but not in every row of "
+                    f"{lacks}; give every row a list of that length."
                 )
         entries += first
     return list(flat), entries
@@ -101,7 +104,7 @@ def unseen(table: Table, values: np.ndarray, known: Mapping[int, list[str]]) -> 
     found = []
     for column in known:
         texts = table.text(column).cells()[np.isnan(values[:, column])]
-        if others := [text for text in texts if fold(text) not in cells.MISSING]:
+        if others := [text for text in texts if not cells.is_missing(text)]:
             found.append(f"{others[0]!r} in {table.names[column]!r} ({len(others)} rows)")
     return ", ".join(found)
 
@@ -129,7 +132,7 @@ def _numbers(parts: list[_Part], required: bool) -> np.ndarray | None:
 def _codes(parts: list[_Part], known: list[str] | None) -> tuple[np.ndarray, list[str]]:
     columns = [part.table.text(part.column) for part in parts]
     found = [column.distinct() for column in columns]
-    folded = [[fold(text) for text in texts] for texts, _ in found]
+    folded = [["" if cells.is_error(text) else fold(text) for text in texts] for texts, _ in found]
     every = set().union(*folded)
     # "None" is a fair category, and so is "-" beside "+".
     missing = cells.MISSING - {"none"} - ({"-"} if "+" in every else set())

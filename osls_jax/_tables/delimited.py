@@ -19,6 +19,7 @@ from osls_jax._tables.table import INVISIBLE, Table, Text, fold
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the first wins: a comma may be a decimal mark
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _SPACE = re.compile(r"\s")
+_MARKED = re.compile(r"(?m)^[-+−]?[\d '’]*(?:[.,．，]\d|\d[.,．，])")  # text that may show a mark
 _LARGE = 2**20  # characters, from which it pays to import pyarrow
 
 
@@ -37,7 +38,7 @@ def read_delimited(
         delimiter = max(_DELIMITERS, key=lambda mark: _regularity(text, mark))
     records = _records(source, text, delimiter)
     layout, table = Layout.of(source, records), None
-    breaks = text.count("\n") or text.count("\r")
+    breaks = _breaks(text)
     check_size(source, rows=breaks - layout.line, columns=len(layout.names))
     if len(text) > _LARGE and importlib.util.find_spec("pyarrow"):
         table = _if_clean(layout, text, breaks, delimiter, decimal, as_text)
@@ -45,12 +46,18 @@ def read_delimited(
     return dataclasses.replace(table, delimiter=delimiter, decimal=table.decimal or decimal)
 
 
+def _breaks(text: str) -> int:
+    """Its line breaks, which may be of several kinds."""
+    returns = text.count("\r")
+    return text.count("\n") + (returns and returns - text.count("\r\n"))
+
+
 def _records(source: str, text: str, delimiter: str) -> Iterator[Record]:
     lines = (unicodedata.normalize("NFC", INVISIBLE.sub("", m[0])) for m in _LINE.finditer(text))
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
-            if reader.line_num > line and any(delimiter in c and "\n" in c for c in row):
+            if reader.line_num > line and _swallows_rows(row, delimiter):
                 raise csv.Error("a quoted cell runs on over other rows")
             if _SPACE.search("".join(row)):
                 row = [" ".join(cell.split()) for cell in row]
@@ -59,6 +66,12 @@ def _records(source: str, text: str, delimiter: str) -> Iterator[Record]:
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"{source}, row {line}: {error}; mend the quotes there.") from None
+
+
+def _swallows_rows(row: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines has a whole row's delimiters, as a stray quote gives it."""
+    least = max(len(row) - 1, 1)
+    return any(re.search("[\r\n]", cell) and cell.count(delimiter) >= least for cell in row)
 
 
 def _if_clean(
@@ -75,11 +88,11 @@ def _if_clean(
 
     from osls_jax._tables.typed import arrow_column
 
-    head = dataclasses.replace(layout.gather(()), delimiter=delimiter, decimal=decimal)
-    if len(head.names) != len(layout.names):
-        return None
-    wanted = [i for i, name in enumerate(head.names) if fold(name) not in as_text]
     try:
+        head = dataclasses.replace(layout.gather(()), delimiter=delimiter, decimal=decimal)
+        if len(head.names) != len(layout.names):
+            return None
+        wanted = [i for i, name in enumerate(head.names) if fold(name) not in as_text]
         mark = cells.decimal_mark(head, wanted)
     except ValueError:
         return None
@@ -87,7 +100,7 @@ def _if_clean(
     first = layout.first_rows[0][0]  # a header may run over several lines
     start = next(itertools.islice(_LINE.finditer(text), first - 1, None)).start()
     end = len(text) - len(tail := text[-100:]) + len(tail.rstrip("\r\n"))
-    breaks -= text.count("\n", end) or text.count("\r", end)
+    breaks -= _breaks(text[end:])
     names = [str(i) for i in range(len(head.names))]
     try:
         found = pa.csv.read_csv(
@@ -108,13 +121,13 @@ def _if_clean(
     for i, column in enumerate(columns):
         if isinstance(column, Text):
             values = column.joined.split("\n")
-            marked = i in wanted and re.search(r"(?m)^[-+−]?[\d '’]*[.,]\d", column.joined)
+            marked = i in wanted and _MARKED.search(column.joined)
             if marked or re.search('(?m)^"', column.joined):
                 return None
             if fold(values[column.codes[-1]]) in TOTALS:
                 return None
             empty &= np.array([not value for value in values])[column.codes]
-        elif np.isinf(column).any():
+        elif (~np.isfinite(column)).sum() > found[i].null_count:  # pyarrow knows more spellings
             return None
         else:
             empty &= np.isnan(column)

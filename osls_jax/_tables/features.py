@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,69 +12,10 @@ from osls_jax._support.storing import stored
 from osls_jax._tables import separation
 from osls_jax._tables.columns import Columns
 from osls_jax._tables.filling import Donors, evened
+from osls_jax._tables.remarks import NAMED, Remarks, listed
+from osls_jax._tables.rows import Rows
 
-_NAMED = 5  # the most cells, columns or values that a message lists
-_RATES_LEVEL, _RATES_GAP = 0.01, 0.02
-
-
-class Rows(NamedTuple):
-    """What is known of the pooled rows besides their cells.
-
-    Attributes:
-        classes: each row's known class, or -1 if it is unlabelled.
-        sources: the name of each file or argument in turn, and its rows' numbers.
-        batch: a number for each labelled row's batch, if they are given.
-    """
-
-    classes: np.ndarray
-    weights: np.ndarray
-    sources: Sequence[tuple[str, np.ndarray]]
-    batch: np.ndarray | None = None
-
-    def take(self, kept: np.ndarray) -> "Rows":
-        """The rows that a mask picks out."""
-        masks = np.split(kept, np.cumsum([len(lines) for _, lines in self.sources])[:-1])
-        sources = [(s, lines[mask]) for (s, lines), mask in zip(self.sources, masks, strict=True)]
-        batch = None if self.batch is None else self.batch[kept]
-        return Rows(self.classes[kept], self.weights[kept], sources, batch)
-
-    def place(self, row: int) -> str:
-        for source, lines in self.sources:
-            if row < len(lines):
-                return f"{source}, row {lines[row]}"
-            row -= len(lines)
-        raise IndexError(row)
-
-
-@stored
-@dataclasses.dataclass
-class Remarks:
-    """What the user should know of their table.
-
-    Attributes:
-        notes: how it was read.
-        gaps: what was missing from it, or left out.
-        warnings: reasons to doubt the answer, each under a stable key.
-        aside: the place and the label of each class that is listed, but was not fitted.
-    """
-
-    notes: list[str] = dataclasses.field(default_factory=list)
-    gaps: list[str] = dataclasses.field(default_factory=list)
-    warnings: dict[str, str] = dataclasses.field(default_factory=dict)
-    aside: tuple[tuple[int, Any], ...] = ()
-
-    def every_note(self) -> list[str]:
-        return [*self.notes, *self.gaps]
-
-    def fitted(self, every: Sequence[Any]) -> list[Any]:
-        """From an entry for each class that is listed, those of the classes that were fitted."""
-        return [entry for k, entry in enumerate(every) if k not in dict(self.aside)]
-
-    def listed(self, fitted: Any, fill: Any = 0.0) -> Any:
-        """The reverse, along the last axis, with `fill` for the classes that were set aside."""
-        if fitted is None or not self.aside:
-            return fitted
-        return np.insert(fitted, [k - i for i, (k, _) in enumerate(self.aside)], fill, axis=-1)
+_RATES_LEVEL, _RATES_GAP = 0.01, 0.02  # rates of gaps must differ surely, and enough to matter
 
 
 @stored
@@ -102,11 +42,12 @@ def prepare(
     columns: Columns, rows: Rows, seed: int, remarks: Remarks, left_out: Sequence[int] = ()
 ) -> tuple[Data, Encoder]:
     """The core's data, and the rule that gave it. What is found on the way joins `remarks`."""
+    present = ~np.isnan(columns.values)
+    rows = _without_empty(rows, ~np.delete(present, list(left_out), 1).any(1), remarks)
     used = rows.weights > 0
     samples = [np.flatnonzero(used & side) for side in (rows.classes >= 0, rows.classes < 0)]
     if not len(samples[1]):  # a closed set has nothing to be compared with
         samples[1] = samples[0]
-    present = ~np.isnan(columns.values)
     usable = present[samples[0]].any(0) & present[samples[1]].any(0)
     remarks.gaps += _of_gaps(columns, present, usable, used)
     usable[list(left_out)] = False
@@ -152,6 +93,18 @@ def prepare(
     batch = None if rows.batch is None else rows.batch[train]
     data = bundle(x[train], rows.classes[train], x[test], None, *weights, batch=batch)
     return data, Encoder(columns.categories, limits, features, donors)
+
+
+def _without_empty(rows: Rows, empty: np.ndarray, remarks: Remarks) -> Rows:
+    """No weight for rows that have no feature, since filling would make them up whole."""
+    used = rows.weights > 0
+    if not (used & empty).any() or set(rows.classes[used & ~empty]) != set(rows.classes[used]):
+        return rows
+    remarks.gaps.append(
+        f"Rows with no value in any feature, {(used & empty).sum()} in all, count for nothing in "
+        f"the shares; the first is in {rows.place(int((used & empty).argmax()))}."
+    )
+    return rows._replace(weights=np.where(empty, 0, rows.weights))
 
 
 def _features(
@@ -250,12 +203,6 @@ def _cells(cells: np.ndarray, columns: Columns, rows: Rows) -> str:
     places = np.argwhere(cells)
     named = [
         f"{columns.values[row, column]:g} in {rows.place(row)}, column {columns.names[column]!r}"
-        for row, column in places[:_NAMED]
+        for row, column in places[:NAMED]
     ]
     return listed(named + [""] * (len(places) - len(named)), "; ")
-
-
-def listed(items: Iterable[str], between: str = ", ") -> str:
-    every = list(items)
-    more = f"{between}and {len(every) - _NAMED} more" if len(every) > _NAMED else ""
-    return between.join(every[:_NAMED]) + more

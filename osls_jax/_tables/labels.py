@@ -30,7 +30,7 @@ def read_labels(
     spellings: dict[object, str] = {}
     for row in np.sort(np.unique(codes, return_index=True)[1]):
         label = texts[codes[row]]
-        if label.casefold() in cells.ERRORS and label != marker:
+        if cells.is_error(label) and label != marker:
             raise table.error(row, column, f"{label!r} {NOT_A_LABEL}")
         if label.casefold() in _NO_LABEL and not blanks:
             problem = "the label is missing; fill it in, or move the row to TEST"
@@ -50,7 +50,8 @@ def read_batches(table: Table, column: int, labelled: np.ndarray) -> np.ndarray:
     """A number for each row's batch. Every labelled row must have one."""
     table.require_values(column)
     texts, codes = table.text(column).distinct()
-    missing = np.array([text.casefold() in _NO_LABEL for text in texts])[codes] & labelled
+    unnamed = [text.casefold() in _NO_LABEL or cells.is_error(text) for text in texts]
+    missing = np.array(unnamed)[codes] & labelled
     if missing.any():
         raise table.error(missing.argmax(), column, "the batch is missing; fill it in")
     return codes

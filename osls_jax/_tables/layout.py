@@ -110,9 +110,10 @@ def _header_position(records: list[Record]) -> int:
             i for i, (_, cells) in enumerate(records[:10]) if re.match(r"[-+.,]?\d", max(cells))
         )
         return max(next(numeric, 1) - 1, 0)
-    # A first column of row numbers often has no name.
+    # A first column of row numbers often has no name. A title too may lack its first cell.
+    numbered = [cells[0].isdigit() for _, cells in records[1:]] + [False]
     named = [
-        count + (count > 1 and not cells[0])
-        for count, (_, cells) in zip(filled, records, strict=True)
+        count + (not cells[0] and (count > 1 or below))
+        for count, below, (_, cells) in zip(filled, numbered, records, strict=False)
     ]
     return next((i for i, count in enumerate(named) if count >= max(usual, 2)), 0)

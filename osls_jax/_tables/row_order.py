@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from osls_jax._tables.columns import Columns
-from osls_jax._tables.features import Remarks, Rows, listed
+from osls_jax._tables.remarks import Remarks, listed
+from osls_jax._tables.rows import Rows
 from osls_jax._tables.table import fold
 
 _LEAST_ROWS = 20  # fewer may be in order by chance
@@ -23,27 +24,27 @@ def row_numbers(
         keep: whether the user wants none left out.
         way: how they say so.
     """
-    tables = np.split(columns.values, np.cumsum([len(lines) for _, lines in rows.sources])[:-1])
     numeric = [i for i in range(len(columns.names)) if i not in columns.categories]
-    whole = np.all(columns.values[:_LEAST_ROWS] % 1 == 0, axis=0)
-    found = [
-        i
+    whole = ~np.any(columns.values[:_LEAST_ROWS] % 1 > 0, axis=0)
+    parts = {
+        i: [part[part == part] for part in rows.by_source(columns.values[:, i])]
         for i in numeric
-        if whole[i] and _is_row_number(columns.names[i], [table[:, i] for table in tables])
-    ]
+        if whole[i]
+    }
+    found = [i for i in parts if _is_row_number(columns.names[i], parts[i])]
     left_out = () if keep or len(found) == len(columns.names) else tuple(found)
     if left_out:
         names = listed(repr(columns.names[i]) for i in left_out)
         remarks.gaps.append(f"Row numbers or ids were left out: {names}. To keep them, give {way}.")
     samples = [np.flatnonzero(side) for side in (rows.classes >= 0, rows.classes < 0)]
-    trends = np.all([_has_trend(columns.values, each) for each in samples], axis=0)
-    if ordered := [
-        i for i in numeric if trends[i] and i not in left_out and not (keep and i in found)
-    ]:
+    doubtful = np.any([_has_trend(columns.values, each) for each in samples], axis=0)
+    doubtful[[i for i in parts if _is_shuffled_count(parts[i])]] = True
+    doubtful[found if keep else list(left_out)] = False
+    if names := listed(repr(columns.names[i]) for i in numeric if doubtful[i]):
         remarks.warnings["row_order"] = (
-            f"Some columns follow the order of the rows in both samples: "
-            f"{listed(repr(columns.names[i]) for i in ordered)}. If they are times or serial "
-            "numbers they can fake a novel class; leave them out, unless you sorted by them."
+            f"Some columns follow the order of the rows, or number them: {names}. If they are "
+            "times or serial numbers they can fake a novel class, so leave them out. A measurement "
+            "that you sorted by does no harm."
         )
     return left_out
 
@@ -52,13 +53,26 @@ def _is_row_number(name: str, parts: list[np.ndarray]) -> bool:
     """Whether it counts the rows of some table, or is named as an id and differs in every row."""
     if len(parts[0]) < _LEAST_ROWS or not all(np.all(part % 1 == 0) for part in parts):
         return False
-    steps = (np.diff(part) for part in parts if len(part) >= _LEAST_ROWS)
-    if any(max(np.mean(each == 1), np.mean(each == -1)) >= _NEARLY_ALL for each in steps):
-        return True
+    for steps in (np.diff(part) for part in parts if len(part) >= _LEAST_ROWS):
+        if (usual := np.median(steps)) and np.mean(steps == usual) >= _NEARLY_ALL:
+            return True
     return bool(_ID.search(fold(name))) and all(len(np.unique(p)) == len(p) for p in parts)
 
 
+def _is_shuffled_count(parts: list[np.ndarray]) -> bool:
+    """Whether some table, or all together, holds each of a run of whole numbers once."""
+    return any(
+        len(part) >= _LEAST_ROWS
+        and np.ptp(part) == len(part) - 1
+        and np.all(np.diff(np.sort(part)) == 1)
+        for part in (*parts, np.concatenate(parts))
+    )
+
+
 def _has_trend(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    steps = np.diff(values[rows[:: len(rows) // _SPACED + 1]], axis=0)
+    """Which columns nearly always move one way in these rows, through many values."""
+    spaced = values[rows[:: len(rows) // _SPACED + 1]]
+    steps = np.diff(spaced, axis=0)
     up, down = (steps > 0).sum(0), (steps < 0).sum(0)
-    return np.maximum(up, down) >= _NEARLY_ALL * np.maximum(up + down, _LEAST_ROWS)
+    many = (np.diff(np.sort(spaced, axis=0), axis=0) > 0).sum(0) >= _LEAST_ROWS - 1
+    return many & (np.maximum(up, down) >= _NEARLY_ALL * np.maximum(up + down, _LEAST_ROWS))

@@ -8,9 +8,11 @@ import numpy as np
 
 from osls_jax._model.data import Data
 from osls_jax._tables.columns import Columns, is_text, read_columns
-from osls_jax._tables.features import Remarks, Rows, prepare
+from osls_jax._tables.features import prepare
 from osls_jax._tables.labels import read_batches, read_labels
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
+from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
 from osls_jax._tables.table import Table, Text, fold
 
@@ -43,9 +45,9 @@ class Selection(NamedTuple):
         batch: str | None = None,
         *,
         keep_row_numbers: bool = False,
-        keep_small_classes: bool = True,
+        least_rows: int = 0,
     ) -> "Selection":
-        """Choose as the command's flags say."""
+        """Choose as the command's flags say. A class of under `least_rows` is set aside."""
         train, test = tables[0], tables[-1]
         column = train.index(label, "name one of them with --label")
         if by is not None:
@@ -77,7 +79,7 @@ class Selection(NamedTuple):
             rows = rows._replace(batch=np.pad(codes, (0, len(classes) - len(codes))))
         remarks, keep = Remarks(notes), keep_row_numbers or bool(features)
         left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
-        rows = rows if keep_small_classes else set_aside(rows, known, remarks)
+        rows = set_aside(rows, known, least_rows, remarks)
         return cls(known, columns, rows, remarks, test, left_out)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:

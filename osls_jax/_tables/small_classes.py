@@ -1,4 +1,4 @@
-"""Classes of one or two labelled rows, of which none can be held out. Most are misspelt."""
+"""Classes with too few labelled rows for any to be held out. Most are misspelt."""
 
 import difflib
 from collections.abc import Sequence
@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._model.folds import LEAST_ROWS
-from osls_jax._tables.features import Remarks, Rows, listed
+from osls_jax._tables.remarks import Remarks, listed
+from osls_jax._tables.rows import Rows
 from osls_jax._tables.table import fold
 
 _MOST = 0.2  # of the labelled weight; beyond it the table is simply small, and the MELE answers
 
 
-def set_aside(rows: Rows, known: Sequence[Any], remarks: Remarks) -> Rows:
-    """The rows, with no weight in such classes and the others renumbered. They join `remarks`."""
+def set_aside(rows: Rows, known: Sequence[Any], least: int, remarks: Remarks) -> Rows:
+    """The rows, with no weight in classes of under `least` rows, and the others renumbered.
+
+    Those classes join `remarks`.
+    """
     labelled = (rows.classes >= 0) & (rows.weights > 0)
     counts = np.bincount(rows.classes[labelled], minlength=len(known))
-    small = counts < LEAST_ROWS
+    small = counts < least
     idle = labelled & small[rows.classes]
     if not 0 < rows.weights[idle].sum() <= _MOST * rows.weights[labelled].sum():
         return rows
@@ -34,7 +37,7 @@ def set_aside(rows: Rows, known: Sequence[Any], remarks: Remarks) -> Rows:
 
     remarks.aside = tuple((k, known[k]) for k in np.flatnonzero(small).tolist())
     remarks.warnings["small_class"] = (
-        f"Classes of under {LEAST_ROWS} labelled rows were set aside: "
+        f"Classes of under {least} labelled rows were set aside: "
         f"{listed((described(k) for k, _ in remarks.aside), '; ')}. Each is listed with a share of "
         "0, though nothing is known of it, and its unlabelled rows may count as novel. Mend the "
         "label, or label more rows."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osls_jax._support.storing import stored
-from osls_jax._tables.features import Remarks
+from osls_jax._tables.remarks import Remarks
 
 CELLS_AT_ONCE = 2**21  # the most that are made dense
 _COMPONENTS = 100

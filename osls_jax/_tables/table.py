@@ -96,7 +96,8 @@ class Table:
         """Like `find`, for a column that must be there."""
         index = self.find(name)
         if index is None:
-            raise ValueError(f"{self.source} has no column {name!r}, only {self.names}; {remedy}.")
+            problem = f"{self.source} has no column {name!r}, only {self.names}; {remedy}."
+            raise ValueError(" ".join([problem, *self.notes]))  # a guess may be the cause
         return index
 
     def text(self, column: int) -> Text:

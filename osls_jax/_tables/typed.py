@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._model.checks import is_missing
+from osls_jax._model.checks import is_missing, realised
 from osls_jax._support import extras
 from osls_jax._tables.layout import check_names
 from osls_jax._tables.limits import check_size
@@ -78,7 +78,7 @@ def _column(values: np.ndarray) -> Text | np.ndarray:
     if values.dtype.kind in "biuf":
         return values.astype(float)
     if values.dtype.kind in "mM":
-        values = np.where(np.isnat(values), "", values.astype(str))
+        values = np.where(np.isnat(values), "", values.astype("U64"))
     if (vectors := _vectors(values)) is not None:
         return vectors
     cells = [np.nan if _is_gap(value) else value for value in values.tolist()]
@@ -87,18 +87,25 @@ def _column(values: np.ndarray) -> Text | np.ndarray:
     return Text.of(("" if cell is np.nan else str(cell) for cell in cells), np.arange(len(cells)))
 
 
+def is_vector(cell: Any) -> bool:
+    """Whether a cell holds a list, or any library's array."""
+    return isinstance(cell, list | tuple) or bool(getattr(cell, "shape", ()))
+
+
 def _is_gap(cell: Any) -> bool:
-    return not isinstance(cell, np.ndarray) and is_missing(cell)
+    return not is_vector(cell) and is_missing(cell)
 
 
 def _vectors(cells: Sequence[Any] | np.ndarray) -> np.ndarray | None:
     """Equally long lists of numbers, as embeddings are stored, as a matrix; otherwise None."""
-    if not any(isinstance(cell, np.ndarray | list | tuple) for cell in cells):
+    if not is_vector(next(itertools.filterfalse(_is_gap, cells), None)):
         return None
     present = [not _is_gap(cell) for cell in cells]
     try:
-        rows = np.array([*itertools.compress(cells, present)])
-    except ValueError:  # their lengths differ
+        rows = np.array([*map(realised, itertools.compress(cells, present))])
+        if rows.dtype == object and not any(isinstance(entry, str) for entry in rows.flat):
+            rows = rows.astype(float)  # an entry of None becomes NaN
+    except (ValueError, TypeError):  # their lengths differ, or they hold other things
         return None
     if rows.dtype.kind not in "biuf" or rows.ndim < 2 or not rows.size:
         return None

@@ -18,6 +18,7 @@ from osls_jax._tables.table import UNCALCULATED, Table, Text, fold, trimmed
 
 _BOOK = "xl/workbook.xml"
 _TRUE = ("1", "true")
+_STALE = re.compile(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)")
 
 
 def is_workbook(source: str, raw: bytes) -> bool:
@@ -31,7 +32,7 @@ def read_workbook(source: str, raw: bytes, decimal: str | None, as_text: Collect
     """The first visible sheet of an .xlsx file that is not empty, with its formulas' values."""
     openpyxl = extras.require("openpyxl", "excel")
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", archive.read(_BOOK)))
+        stale = bool(_STALE.search(archive.read(_BOOK)))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles it cannot keep
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = (_Sheet(source, s, stale) for s in book.worksheets if s.sheet_state == "visible")
@@ -40,7 +41,10 @@ def read_workbook(source: str, raw: bytes, decimal: str | None, as_text: Collect
         table = Layout.of(source, rows).gather(rows)
     assert sheet is not None  # or there would have been no table
     if len(book.worksheets) > 1:
-        table.notes.append(f"{source} has several sheets, and only {sheet.title!r} was read.")
+        table.notes.append(
+            f"{source} has several sheets, and only {sheet.title!r} was read; to read another, "
+            "move it to the front."
+        )
     table.notes.extend(sheet.notes(table))
     for index, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
         if isinstance(column, Text) and fold(name) in as_text:
@@ -53,8 +57,8 @@ class _Sheet:
     """A sheet, with what openpyxl leaves out when it reads one a row at a time.
 
     Args:
-        stale: whether the workbook asks to be calculated when it is opened. If its formulas are
-            then all 0, that is a script's stand-in for their values.
+        stale: whether the workbook says that it was not calculated when it was saved. If a
+            column's formulas are then all 0, that is a script's stand-in for their values.
     """
 
     def __init__(self, source: str, sheet: Any, stale: bool) -> None:
@@ -63,16 +67,17 @@ class _Sheet:
         self.hidden_columns = 0
         self.merged = collections.defaultdict[int, list[Any]](list)  # by their first row
         self.uncalculated = collections.defaultdict[int, list[int]](list)  # columns, by row
-        zeros, calculated = [], not stale
+        zeros, calculated = [], set()
         for line, column, value in self._formulas():
             if value is None:
                 self.uncalculated[line].append(column)
-            elif value == "0":
+            elif stale and value == "0":
                 zeros.append((line, column))
             else:
-                calculated = True
-        for line, column in () if calculated else zeros:
-            self.uncalculated[line].append(column)
+                calculated.add(column)
+        for line, column in zeros:
+            if column not in calculated:
+                self.uncalculated[line].append(column)
 
     def _formulas(self) -> Iterator[tuple[int, int, str | None]]:
         """Each formula's row, column and stored value. The rest is noted on the way."""

@@ -1,5 +1,6 @@
 """Checkpoints: when to write one, and whether one belongs to the run at hand."""
 
+import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -71,11 +72,12 @@ class Checkpoint:
         """Whether it is time to write again."""
         return time.monotonic() >= self.next_write
 
-    def save(self, results: Results) -> None:
-        """Replace the file atomically."""
+    def save(self, results: Results, last: bool = False) -> None:
+        """Replace the file atomically. While another program holds it, all but the last skip it."""
         began = time.monotonic()
         if jax.process_index() == 0:
-            write(self.path, Study(results, self.estimators, self.seed), self.origin)
+            with contextlib.nullcontext() if last else contextlib.suppress(PermissionError):
+                write(self.path, Study(results, self.estimators, self.seed), self.origin, last)
         self.next_write = began + max(_INTERVAL, 20 * (time.monotonic() - began))
 
     def _read(self) -> tuple[Results, int]:

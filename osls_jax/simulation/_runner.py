@@ -187,7 +187,7 @@ def _run(
                     store.save(joined(parts))
         finally:  # an interrupted run keeps what it finished
             if store is not None and done < replicates and parts:
-                store.save(joined(parts))
+                store.save(joined(parts), last=True)
     return Study({name: rows[:replicates] for name, rows in joined(parts).items()}, names, seed)
 
 

@@ -129,7 +129,7 @@ def resampled_scenario(
             that on the unlabelled rows themselves.
         pad: pad with rows of weight 0, so that all `novel` and `pi` share one compilation.
     """
-    labels, codes = np.unique(np.asarray(y), return_inverse=True)
+    labels, codes = np.unique(np.asarray(checks.realised(y)), return_inverse=True)
     if np.any(labels != labels):
         raise ValueError("y has missing labels; drop those rows.")
     if novel is not None:

@@ -96,11 +96,11 @@ def joined(parts: Sequence[Results]) -> Results:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def write(path: PathLike, study: Study, origin: dict[str, Any] | None) -> None:
+def write(path: PathLike, study: Study, origin: dict[str, Any] | None, insist: bool = True) -> None:
     """Write a study atomically, with what a resumed run must match if it is a checkpoint."""
     header = {**_header(study), "names": list(study.results), "origin": origin}
     arrays: dict[str, Any] = {f"result_{i}": rows for i, rows in enumerate(study.results.values())}
-    with files.atomic(path) as stream:
+    with files.atomic(path, insist=insist) as stream:
         np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 

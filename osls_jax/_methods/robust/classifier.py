@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from osls_jax._methods.neighbours import in_blocks
 from osls_jax._methods.robust.features import FeatureMap, Features
 from osls_jax._methods.robust.ridge import Regression, Ridge
 from osls_jax._model.numerics import dot, softmax, solve_definite
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
-_CHUNK = 4096  # rows classified at a time
 _SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
 _TEMPERATURE_RIDGE = 0.05  # which keeps a temperature finite where the classes are separable
 _TEMPERATURE_STEPS, _PRIOR_STEPS = 10, 40  # of Newton's method, enough for either to converge
@@ -43,11 +43,7 @@ class Classifier(NamedTuple):
     @compiled
     def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
         """Each class's probability for new rows."""
-
-        def one(row: Array) -> Array:
-            return softmax(self.logits(self.feature_map(row[None])))[:, 0]
-
-        return lax.map(one, x, batch_size=max(1, min(len(x), _CHUNK)))
+        return in_blocks(lambda block: softmax(self.logits(self.feature_map(block))).T, x)
 
 
 @compiled

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._methods import weighted
 from osls_jax._methods.geometry import squared_distances
+from osls_jax._methods.neighbours import in_blocks
 from osls_jax._methods.robust.classifier import as_targets
 from osls_jax._methods.robust.ridge import Ridge
 from osls_jax._methods.robust.stacking import Samples, stack
@@ -38,13 +39,13 @@ def neighbour_distances(
     candidates = order[jnp.minimum(firsts[:, None] + places[None], n + m - 1)].astype(fold.dtype)
     belongs, others = groups[candidates] == ids[:, None], points[:, candidates.ravel()]
 
-    def nearest(row: Array) -> Array:
-        distances = squared_distances(points[:, row, None], others).reshape(candidates.shape)
-        least = jnp.where(belongs & (candidates != row), distances, jnp.inf).min(1)
+    def nearest(block: Int[Array, "B"]) -> Float[Array, "B groups"]:
+        distances = squared_distances(points[:, block], others).reshape(-1, *candidates.shape)
+        allowed = belongs[None] & (candidates[None] != block[:, None, None])
+        least = jnp.where(allowed, distances, jnp.inf).min(2)
         return jnp.where(jnp.isinf(least), _FARTHEST, least)
 
-    padded = jnp.pad(rows, (0, -len(rows) % _CHUNK))  # whole chunks share one compiled loop
-    found = lax.map(nearest, padded, batch_size=_CHUNK)[: len(rows)]
+    found = in_blocks(nearest, rows, _CHUNK)
     return jnp.log(found.T + _NEAREST).reshape(2, count, -1)
 
 

@@ -1,6 +1,5 @@
 """The checks that the MELE must pass to replace the robust count."""
 
-import dataclasses
 import enum
 from typing import NamedTuple
 
@@ -73,7 +72,7 @@ def checked(
         return candidate
     check = _check_fit(candidate.check, fitted.fit, data, bounds)
     closed = optional(check == Check.PASSED, lambda: closed_set(data, mele.ridge))
-    whole = optional(is_used(check), lambda: with_intervals(key, data, mele, fitted))
+    whole = optional(is_used(check), lambda: mele._with_intervals(key, data, fitted))
     if closed is None or whole is None:
         return Candidate(check, fitted)
     check = _check_gain(check, fitted.fit, closed, data)
@@ -83,19 +82,6 @@ def checked(
     if test is None:
         return Candidate(check, fitted)
     return Candidate(_check_test(check, test, whole.status), whole, test)
-
-
-def with_intervals(key: PRNGKeyArray, data: Data, mele: Mele, result: MeleResult) -> MeleResult:
-    """The MELE's own, or [0, 1] for one or two unlabelled rows, which it can always call novel."""
-    found = mele._with_intervals(key, data, result)
-    lower, upper = _unless_too_few(found.lower, found.upper, data)
-    return dataclasses.replace(found, lower=lower, upper=upper)
-
-
-@compiled
-def _unless_too_few(lower: Array, upper: Array, data: Data) -> tuple[Array, Array]:
-    few = folds.sizes(data)[0][-1] < folds.LEAST_ROWS
-    return jnp.where(few, 0, lower), jnp.where(few, 1, upper)
 
 
 def is_used(check: Int[Array, ""] | int) -> Bool[Array, ""] | bool:

@@ -212,9 +212,7 @@ def with_intervals(key: PRNGKeyArray, data: Data, mele: Mele, result: R) -> R:
     if candidate.result is None or not result.used_model:
         return result
     data = data if result._repeats is None else result._repeats.merged(data)
-    own = mele_checks.with_intervals(
-        key, dataclasses.replace(data, batch=None), mele, candidate.result
-    )
+    own = mele._with_intervals(key, dataclasses.replace(data, batch=None), candidate.result)
     ends: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "status": own.status}
     return dataclasses.replace(result, **ends, _mele=candidate._replace(result=own))
 
