@@ -23,6 +23,8 @@ if not os.fork():
     signal.alarm(30)
     for work in (
         lambda: osls.fit(data),
+        lambda: osls.quadratic_features(x),
+        osls.simulation.paper_scenario,
         lambda: OpenSetClassifier().fit(x, y, X_unlabeled=x),
         lambda: osls.simulation.run(jax.random.normal, lambda value: value, 2),
     ):
@@ -38,7 +40,7 @@ os.wait()
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
 def test_a_child_forked_after_jax_has_started_is_refused_at_once():
     printed = subprocess.check_output([sys.executable, "-c", FORKED], text=True)
-    assert printed.count('get_context("spawn")') == 3
+    assert printed.count('get_context("spawn")') == 5
 
 
 @pytest.mark.parametrize("refusals", [2, 99])

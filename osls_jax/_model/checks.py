@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from osls_jax._support.forks import refuse_if_forked
+
 AnyArray = Array | np.ndarray
 
 
@@ -38,6 +40,7 @@ def _is_tensor(value: Any) -> bool:
 
 def numeric(value: Any, name: str) -> AnyArray:
     """`value` as an array of real numbers: NumPy's if it is concrete, JAX's if it is traced."""
+    refuse_if_forked()  # nearly every public function comes here before it computes
     if is_traced(value):
         return jnp.asarray(value)
     value = realised(value)

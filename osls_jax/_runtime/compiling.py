@@ -20,9 +20,10 @@ from typing import Any, NamedTuple, TypeVar, overload
 
 import jax
 
-from osls_jax._runtime import deferred, forks, programs, progress
+from osls_jax._runtime import deferred, programs, progress
 from osls_jax._runtime.precision import enable_x64, is_x64
 from osls_jax._runtime.store import Store
+from osls_jax._support import forks
 
 R = TypeVar("R")
 

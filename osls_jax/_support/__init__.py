@@ -1,1 +1,1 @@
-"""Plumbing with no statistics in it: files, pickles, text and optional packages."""
+"""Plumbing with no statistics in it: files, pickles, text, forks and optional packages."""

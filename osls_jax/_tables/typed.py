@@ -78,7 +78,7 @@ def _column(values: np.ndarray) -> Text | np.ndarray:
     if values.dtype.kind in "biuf":
         return values.astype(float)
     if values.dtype.kind in "mM":
-        values = np.where(np.isnat(values), "", values.astype("U64"))
+        values = np.where(np.isnat(values), "", values.astype(str))
     if (vectors := _vectors(values)) is not None:
         return vectors
     cells = [np.nan if _is_gap(value) else value for value in values.tolist()]

@@ -15,7 +15,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
 from osls_jax._model import checks
-from osls_jax._runtime import cores, forks
+from osls_jax._runtime import cores
+from osls_jax._support import forks
 from osls_jax._support.files import PathLike
 from osls_jax._support.text import brief, printable
 from osls_jax.simulation import _hosts
