@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._methods.auto import degree_of_drift
+from osls_jax._methods.auto import _degree
 from osls_jax._methods.robust.count import _count
 from osls_jax._methods.robust.cross_fitting import Scores
 from osls_jax.sklearn import OpenSetClassifier
@@ -135,5 +135,13 @@ def test_a_wild_cell_beyond_a_far_cluster_is_still_replaced():
 @pytest.mark.parametrize(("tilt", "moved", "drifted"), [(0.016, 0, 0), (0.016, 1, 1), (0.03, 0, 1)])
 def test_a_large_samples_slight_tilt_is_not_drift_unless_the_centres_moved(tilt, moved, drifted):
     count = types.SimpleNamespace(exchangeability=(tilt, 0.002, 0.0))
-    found = degree_of_drift.__wrapped__(count, np.array([0.5, 0.5, 0]), False, bool(moved))
+    found = _degree.__wrapped__(count, np.array([0.5, 0.5, 0]), False, bool(moved))
     assert found[0] == drifted
+
+
+@pytest.mark.parametrize(("borderline", "weight"), [(1.0, 0), (0.0, 1)])
+def test_a_tilt_only_widens_the_intervals_if_the_model_was_barely_rejected(borderline, weight):
+    count = types.SimpleNamespace(exchangeability=(0.08, 0.014, 0.0))
+    found = _degree.__wrapped__(count, np.array([0.3, 0.3, 0.4]), False, False, borderline)
+    assert found[0]
+    assert found[2] == pytest.approx(weight, abs=1e-9)

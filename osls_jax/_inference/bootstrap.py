@@ -45,10 +45,30 @@ class BootstrapTest(NamedTuple):
     status: Int[Array, ""]
 
 
-Test = Callable[[PRNGKeyArray, Fit, Data, int], BootstrapTest]
+class Tally(NamedTuple):
+    """A test, and what else its resamples showed.
+
+    Attributes:
+        larger: how many reached the observed statistic.
+        moments: the sums of their statistics' logarithms, and of those squared.
+    """
+
+    test: BootstrapTest
+    larger: Int[Array, ""]
+    moments: Float[Array, "2"]
+
+    @property
+    def z_score(self) -> Float[Array, ""]:
+        """Of the statistic's logarithm among theirs. It goes on where the p-value cannot fall."""
+        count = jnp.maximum(self.test.resamples - self.test.failed, 1).astype(self.moments.dtype)
+        mean, square = self.moments / count
+        return (_log(self.test.statistic) - mean) * lax.rsqrt(jnp.maximum(square - mean**2, 1e-12))
 
 
-def run_test(test: Test, key: PRNGKeyArray, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+Test = Callable[[PRNGKeyArray, Fit, Data, int], Tally]
+
+
+def run_test(test: Test, key: PRNGKeyArray, fit: Fit, data: Data, resamples: int) -> Tally:
     """Check a test's arguments and run it: whole if they are traced, else piece by piece."""
     resamples = check_resampling(fit, data, resamples)
     if checks.is_traced((key, fit, data)):
@@ -66,7 +86,7 @@ def check_resampling(fit: Fit, data: Data, resamples: int) -> int:
 
 
 @compiled
-def _whole(key: Array, fit: Fit, data: Data, *, test: Test, resamples: int) -> BootstrapTest:
+def _whole(key: Array, fit: Fit, data: Data, *, test: Test, resamples: int) -> Tally:
     return test(key, fit, data, resamples)
 
 
@@ -75,7 +95,7 @@ def sequential_test(
     statistic: Callable[[PRNGKeyArray, Array], tuple[Array, Array]],
     resamples: int,
     like: Array,
-) -> BootstrapTest:
+) -> Tally:
     """The sequential Monte Carlo test of Besag and Clifford (1991).
 
     Args:
@@ -85,12 +105,13 @@ def sequential_test(
     """
     limits = np.array([resamples, max(2, (resamples + 1) // 10)], np.int32)
 
-    def record(tally: _Tally, drawn: tuple[Array, Array]) -> tuple[_Tally, Array]:
+    def record(tally: Tally, drawn: tuple[Array, Array]) -> tuple[Tally, Array]:
         return _counted(tally, *drawn, limits)
 
     zero, nothing = np.int32(0), np.zeros((), like.dtype)
-    start = _Tally(BootstrapTest(nothing, nothing, zero - 1, zero, zero), zero)  # type: ignore[arg-type]
-    return accumulate(key, statistic, record, start, resamples + 1).test
+    blank = BootstrapTest(nothing, nothing, zero - 1, zero, zero)  # type: ignore[arg-type]
+    start = Tally(blank, zero, np.zeros(2, like.dtype))  # type: ignore[arg-type]
+    return accumulate(key, statistic, record, start, resamples + 1)
 
 
 def accumulate(
@@ -124,9 +145,8 @@ def accumulate(
     return state
 
 
-class _Tally(NamedTuple):
-    test: BootstrapTest
-    larger: Int[Array, ""]
+def _log(statistic: Array) -> Array:
+    return jnp.log(jnp.fmax(statistic, 1e-9))
 
 
 @compiled
@@ -135,8 +155,8 @@ def _turn(key: Array, index: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> tuple[_Tally, Array]:
-    (test, larger), (most, enough) = tally, limits
+def _counted(tally: Tally, value: Array, status: Array, limits: Array) -> tuple[Tally, Array]:
+    (test, larger, moments), (most, enough) = tally, limits
     observed, value = test.resamples < 0, jnp.where(reached_top(status), value, jnp.nan)
     statistic, status = select(observed, (value, status), (test.statistic, test.status))
     # Ties count, and a statistic that is 0 but for rounding ties with any other.
@@ -147,7 +167,8 @@ def _counted(tally: _Tally, value: Array, status: Array, limits: Array) -> tuple
     p_value = jnp.where(larger == enough, hits / total, (hits + 1) / (total + 1))
     status = first_status((status != Status.CONVERGED, status), (lost, Status.NON_FINITE))
     test = BootstrapTest(statistic, jnp.where(lost, jnp.nan, p_value), resamples, failed, status)
-    return _Tally(test, larger), (resamples < most) & (larger < enough) & ~lost
+    moments += jnp.where(observed | jnp.isnan(value), 0, jnp.stack([_log(value), _log(value) ** 2]))
+    return Tally(test, larger, moments), (resamples < most) & (larger < enough) & ~lost
 
 
 def rearranged(data: Data, order: Int[Array, "N"], labels: Int[Array, "n"]) -> Data:

@@ -6,7 +6,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, rearranged, run_test, sequential_test
+from osls_jax._inference.bootstrap import (
+    BootstrapTest,
+    Tally,
+    rearranged,
+    run_test,
+    sequential_test,
+)
 from osls_jax._model import membership
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.design import Basis, Design
@@ -41,10 +47,15 @@ def goodness_of_fit(
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
+    return goodness_tally(key, fit, data, resamples).test
+
+
+def goodness_tally(key: PRNGKeyArray, fit: Fit, data: Data, resamples: int) -> Tally:
+    """`goodness_of_fit`, with what else its resamples showed."""
     return run_test(_goodness_of_fit, key, fit, data, resamples)
 
 
-def _goodness_of_fit(key: Array, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+def _goodness_of_fit(key: Array, fit: Fit, data: Data, resamples: int) -> Tally:
     resample_key, waves, log_chances, fault = _begin(key, fit, data)
 
     def statistic(key: Array, observed: Array) -> tuple[Array, Array]:

@@ -8,7 +8,13 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from osls_jax._inference.anchor import Anchor
-from osls_jax._inference.bootstrap import BootstrapTest, rearranged, run_test, sequential_test
+from osls_jax._inference.bootstrap import (
+    BootstrapTest,
+    Tally,
+    rearranged,
+    run_test,
+    sequential_test,
+)
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.params import Params, posterior
@@ -47,10 +53,10 @@ def novelty_test(key: PRNGKeyArray, fit: Fit, data: Data, *, resamples: int = 19
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    return run_test(_novelty_test, key, fit, data, resamples)
+    return run_test(_novelty_test, key, fit, data, resamples).test
 
 
-def _novelty_test(key: Array, fit: Fit, data: Data, resamples: int) -> BootstrapTest:
+def _novelty_test(key: Array, fit: Fit, data: Data, resamples: int) -> Tally:
     faint, fault = _begin(fit, data)
     boundaries = closed_set(faint, fit.ridge).params
 

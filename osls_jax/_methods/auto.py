@@ -112,9 +112,7 @@ class Auto(Method[AutoResult]):
             return extended(robust, AutoResult, drifted=checks.cast(False, bool), _drift=check)
         data, drift = repeats.merged(data), Drift(level=self.level)
         trials = trials or drift._trials(key, data)
-        drifted, degree, weight = degree_of_drift(
-            robust._count, robust.pi, robust.used_model, check.found
-        )
+        drifted, degree, weight = degree_of_drift(robust, check.found)
         followed = optional(drifted, lambda: drift._follow(key, data, trials))
         private = {"_degree": degree, "_weight": weight, "_followed": followed, "_trials": trials}
         result = extended(robust, AutoResult, drifted=drifted, _drift=check, **private)
@@ -132,17 +130,23 @@ class Auto(Method[AutoResult]):
         return _allowing_for_drift(result, check_level(self.level, data))
 
 
-@compiled
-def degree_of_drift(
-    count: Count, pi: Array, used_model: Array, moved: Array
-) -> tuple[Array, Array, Array]:
+def degree_of_drift(robust: RobustResult, moved: ArrayLike) -> tuple[Array, Array, Array]:
     """Whether there is drift, its degree, and the drift estimate's weight in the answer."""
+    return _degree(robust._count, robust.pi, robust.used_model, moved, robust._mele.borderline)
+
+
+@compiled
+def _degree(
+    count: Count, pi: Array, used_model: Array, moved: Array, borderline: Array | None = None
+) -> tuple[Array, Array, Array]:
     assert count.exchangeability is not None
     tilt, error, missing = count.exchangeability
     margin = jnp.where(moved, _MARGIN_IF_MOVED * error, jnp.maximum(_MARGIN * error, _LEAST_MARGIN))
     # A novel class that overlaps the known ones tilts the ranks too, and the MELE's test of fit
     # shows when that is all.
     tilted = jnp.where(used_model, 0, ramp(tilt - margin, *_TILT))
+    if borderline is not None:  # that test rejects by chance too, and then the tilt only widens
+        tilted = jnp.minimum(tilted, 1 - (1 - _HAND_OVER[0]) * borderline)
     if len(pi) == 2:  # with one known class nothing tells the two apart, so it only widens
         tilted *= _HAND_OVER[0]
     absent = ramp(pi[-1], *_MOSTLY_NOVEL) * ramp(missing, *_MISSING)
@@ -160,7 +164,7 @@ def _if_plainly_drifted(
     found = count_or_mele(key, part, find_repeats(part), mele, None, fall_back=True)
     if found._count is None:
         return None
-    if degree_of_drift(found._count, found.pi, found.used_model, check.found)[1] < 1:
+    if degree_of_drift(found, check.found)[1] < 1:
         return None
     return dataclasses.replace(found, _repeats=repeats, _mele=Candidate(int(Check.DISAGREES)))
 

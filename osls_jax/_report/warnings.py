@@ -153,7 +153,7 @@ def _is_tilted(result: Any) -> bool:
     """Whether `Auto` would have found drift in this result of `Robust`."""
     if result._count.exchangeability is None:
         return False
-    return bool(degree_of_drift(result._count, result.pi, result.used_model, np.False_)[0])
+    return bool(degree_of_drift(result, np.False_)[0])
 
 
 def _moved_most(drift: DriftCheck, features: Sequence[str]) -> str:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.bootstrap import BootstrapTest
-from osls_jax._inference.goodness import goodness_of_fit
+from osls_jax._inference.bootstrap import BootstrapTest, Tally
+from osls_jax._inference.goodness import goodness_tally
 from osls_jax._methods.mele import Mele, MeleResult
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_sizes
-from osls_jax._model.numerics import dot, optional, softmax
+from osls_jax._model.numerics import dot, optional, ramp, softmax
 from osls_jax._model.params import log_ratios
 from osls_jax._model.status import first_status, succeeded
 from osls_jax._runtime.compiling import compiled
@@ -21,6 +21,7 @@ from osls_jax._support.storing import pytree
 
 RESAMPLES = 99  # of the test of fit
 _FIT_LEVEL = 0.02  # low, so that a model that holds is seldom given up
+_BY_CHANCE = (4.0, 2.5)  # z-scores, down through which a rejection at that level may be chance
 _ROWS_PER_COEFFICIENT = 10  # in every class: the usual rule of thumb for logistic regression
 
 
@@ -39,11 +40,16 @@ class Check(enum.IntEnum):
 
 @pytree
 class Candidate(NamedTuple):
-    """The MELE and how it fared. What an eager call had no need to compute is None."""
+    """The MELE and how it fared. What an eager call had no need to compute is None.
+
+    Attributes:
+        borderline: from 0 to 1, how well chance explains it, if only the test of fit failed.
+    """
 
     check: Int[Array, ""] | int
     result: MeleResult | None = None
     goodness: BootstrapTest | None = None
+    borderline: Float[Array, ""] | None = None
 
 
 def rows_needed(width: int) -> int:
@@ -76,12 +82,13 @@ def checked(
     if closed is None or whole is None:
         return Candidate(check, fitted)
     check = _check_gain(check, fitted.fit, closed, data)
-    test = optional(
-        check == Check.PASSED, lambda: goodness_of_fit(key, fitted.fit, data, resamples=RESAMPLES)
+    tally = optional(
+        check == Check.PASSED, lambda: goodness_tally(key, fitted.fit, data, RESAMPLES)
     )
-    if test is None:
+    if tally is None:
         return Candidate(check, fitted)
-    return Candidate(_check_test(check, test, whole.status), whole, test)
+    check, borderline = _check_test(check, tally, whole.status)
+    return Candidate(check, whole, tally.test, borderline)
 
 
 def is_used(check: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
@@ -123,6 +130,8 @@ def _check_gain(check: Array, fit: Fit, closed: Fit, data: Data) -> Int[Array, "
 
 
 @compiled
-def _check_test(check: Array, test: BootstrapTest, status: Array) -> Int[Array, ""]:
-    fits = (test.p_value > _FIT_LEVEL) & (test.failed == 0)
-    return _first(check, (~fits, Check.POOR_FIT), (~succeeded(status), Check.NOT_CONVERGED))
+def _check_test(check: Array, tally: Tally, status: Array) -> tuple[Array, Array]:
+    fits = (tally.test.p_value > _FIT_LEVEL) & (tally.test.failed == 0)
+    check = _first(check, (~fits, Check.POOR_FIT), (~succeeded(status), Check.NOT_CONVERGED))
+    rejected = (check == Check.POOR_FIT) & (tally.test.failed == 0)
+    return check, jnp.where(rejected, ramp(tally.z_score, *_BY_CHANCE), 0)
