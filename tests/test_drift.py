@@ -131,7 +131,8 @@ def test_a_large_sample_is_not_counted_if_a_part_shows_drift_and_the_answer_is_t
     monkeypatch.setattr(auto, "_LARGE", 0)
     monkeypatch.setattr(auto, "count_or_mele", counts)
     found = osls.methods.Auto()(KEY, data)
-    assert counts.call_count == (1 if by else 2)
+    ((_, counted, *_),) = (call.args for call in counts.call_args_list)
+    assert np.array_equal(counted.x_test, data.x_test) == (not by)
     assert_allclose([found.pi, found.upper], [expected.pi, expected.upper], atol=1e-12)
     assert_array_equal(osls.novel_rows(found), osls.novel_rows(expected))
 

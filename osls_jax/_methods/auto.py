@@ -160,6 +160,8 @@ def _if_plainly_drifted(
     """The count of a part of a large data set, if that shows that no count will be used."""
     if checks.is_traced((key, data, mele)) or len(data.x_train) + len(data.x_test) <= _LARGE:
         return None
+    if not check.suspected:  # the part's programs take as long to compile as the whole's
+        return None
     part = subsample(key, repeats.merged(data), most=LANDMARKS)[0]
     found = count_or_mele(key, part, find_repeats(part), mele, None, fall_back=True)
     if found._count is None:

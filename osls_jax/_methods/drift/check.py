@@ -39,6 +39,11 @@ class DriftCheck(NamedTuple):
     typical: Float[Array, ""]
     by_feature: Float[Array, "q"]
 
+    @property
+    def suspected(self) -> Bool[Array, ""]:
+        """`found`, or a few classes have moved further than a novel one would drag them."""
+        return self.found | (self.typical > 2 * _MOVED)
+
 
 @compiled
 def check_drift(data: Data) -> DriftCheck:
