@@ -139,9 +139,11 @@ def test_a_large_samples_slight_tilt_is_not_drift_unless_the_centres_moved(tilt,
     assert found[0] == drifted
 
 
-@pytest.mark.parametrize(("borderline", "weight"), [(1.0, 0), (0.0, 1)])
-def test_a_tilt_only_widens_the_intervals_if_the_model_was_barely_rejected(borderline, weight):
-    count = types.SimpleNamespace(exchangeability=(0.08, 0.014, 0.0))
+@pytest.mark.parametrize(
+    ("tilt", "borderline", "weight"), [(0.08, 1.0, 0), (0.08, 0.0, 1), (0.14, 1.0, 1)]
+)
+def test_a_modest_tilt_only_widens_if_the_model_was_barely_rejected(tilt, borderline, weight):
+    count = types.SimpleNamespace(exchangeability=(tilt, 0.014, 0.0))
     found = _degree.__wrapped__(count, np.array([0.3, 0.3, 0.4]), False, False, borderline)
     assert found[0]
     assert found[2] == pytest.approx(weight, abs=1e-9)

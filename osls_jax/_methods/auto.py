@@ -31,6 +31,7 @@ from osls_jax._support.storing import pytree
 _TILT = (0.0, 0.03)  # of the low scores' ranks, beyond the margin
 _MARGIN, _MARGIN_IF_MOVED = 2.5, 1.0  # in standard errors; less if the classes' centres have moved
 _LEAST_MARGIN = 0.02  # unless they have: cross-fitting alone tilts 16,000 rows by up to 0.016
+_OVERLAP_TILT = 0.04  # beyond the margin, which the paper's overlapping novel class seldom exceeds
 _MOSTLY_NOVEL, _MISSING = (0.7, 0.8), (0.1, 0.3)  # the count, with classes that it finds nowhere
 _ALL_NOVEL = (0.9, 0.96)  # the count alone
 _LARGE = 20_000  # rows, from which counting them all takes far longer than the drift estimate
@@ -145,8 +146,9 @@ def _degree(
     # A novel class that overlaps the known ones tilts the ranks too, and the MELE's test of fit
     # shows when that is all.
     tilted = jnp.where(used_model, 0, ramp(tilt - margin, *_TILT))
-    if borderline is not None:  # that test rejects by chance too, and then the tilt only widens
-        tilted = jnp.minimum(tilted, 1 - (1 - _HAND_OVER[0]) * borderline)
+    if borderline is not None:  # that test also rejects by chance; such a tilt then only widens
+        beyond = ramp(tilt - margin - borderline * _OVERLAP_TILT, *_TILT)
+        tilted = jnp.minimum(tilted, jnp.maximum(beyond, _HAND_OVER[0]))
     if len(pi) == 2:  # with one known class nothing tells the two apart, so it only widens
         tilted *= _HAND_OVER[0]
     absent = ramp(pi[-1], *_MOSTLY_NOVEL) * ramp(missing, *_MISSING)
