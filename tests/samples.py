@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import osls_jax as osls
+from osls_jax._methods.robust.scores import Scores
 
 THREE_MEANS = np.array([[0, 0, 0], [2, 1, 0], [-1, 2, 1], [1, -1, 2.5]])
 ONE_MEANS = np.array([[0, 0], [2, 1.0]])
@@ -76,3 +77,8 @@ def withheld(x, y, novel, seed):
     halves = [rng.permutation(np.flatnonzero(y == k))[: (y == k).sum() // 2] for k in range(known)]
     train = np.concatenate(halves)
     return Sample(x[train], y[train], np.delete(x, train, 0), np.delete(y, train))
+
+
+def scored(novelty, nearest, classes):
+    """`Scores` for rows whose novelty and nearest known class are given outright."""
+    return Scores(novelty, np.eye(classes)[nearest].T, novelty, None)

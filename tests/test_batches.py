@@ -17,14 +17,15 @@ from scipy import optimize, special
 import osls_jax as osls
 from osls_jax import methods, plots
 from osls_jax._commands.cli import main
-from osls_jax._methods.drift import calibration, trials
+from osls_jax._methods import trials
+from osls_jax._methods.drift import calibration
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
 KEY = jax.random.PRNGKey(0)
 SAMPLE, BATCH = samples.batches()
 TRUTH = np.bincount(SAMPLE.hidden) / 400
-plan = jax.jit(trials._plan)
+plan, pooled = jax.jit(trials._plan), jax.jit(trials._pooled)
 
 
 def fitted(sample=SAMPLE, batch=BATCH, **settings):
@@ -41,7 +42,10 @@ def test_the_plan_has_each_trial_that_the_batches_allow_once_up_to_24(seed, coun
     rng = np.random.default_rng(seed)
     batch = rng.choice(count, 300, p=rng.dirichlet([0.3] * count))
     batch = np.where((batch == 0) & (SAMPLE.y == 1), count - 1, batch)  # one lacks a class
-    data, allowed = SAMPLE.data(batch=batch), set()
+    (data, number, large), allowed = pooled(SAMPLE.data(batch=batch)), set()
+    assert large == (number <= 3)
+    assert len(set(zip(batch, np.asarray(data.batch), strict=True))) == len(set(batch))
+    assert len(np.unique(data.batch)) == (3 if number > 10 else number)
     for b in np.unique(codes := np.asarray(data.batch)):
         own = SAMPLE.y[codes == b]
         for k in range(4):
@@ -50,7 +54,7 @@ def test_the_plan_has_each_trial_that_the_batches_allow_once_up_to_24(seed, coun
             sizes = min(len(own), len(taught)) >= 20
             if exists and sizes and np.mean(~np.isin(own, taught)) <= 0.7:
                 allowed.add((b, k))
-    done, batches, withheld, number = jax.device_get(plan(KEY, data))
+    done, batches, withheld = jax.device_get(plan(KEY, data))
     planned = set(zip(batches[done], withheld[done], strict=True))
     assert planned <= allowed
     assert len(planned) == done.sum() == min(len(allowed), 24)
@@ -74,7 +78,7 @@ def test_the_weights_maximise_the_penalised_likelihood_and_keep_their_signs():
 
 def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_intervals():
     told, alone = fitted(), fitted(batch=None)
-    found = told.details_._trials
+    found = told.details_.trials
     shares = {round(np.mean(SAMPLE.y[b == BATCH] == k), 9) for b in range(4) for k in range(4)}
     assert {round(share, 9) for share in found.truth[found.done]} == shares
     assert found.done.sum() == 16
@@ -86,6 +90,24 @@ def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_interv
     assert_array_equal(pickle.loads(pickle.dumps(told)).intervals(0.8), told.intervals(0.8))
     marks = np.hstack([line.get_data() for line in plots.trials(told).lines[1:]])
     assert_allclose(np.sort(marks[1]), np.sort(found.estimate[found.done]))
+
+
+def test_batches_that_differ_widen_the_answer_downwards_though_the_sample_has_not_drifted():
+    def widening(move):
+        sample, batch = samples.batches(move=move)
+        rng = np.random.default_rng(1)  # the sample is of the same batches, mixed
+        offsets = sample.x - samples.three(spread=3).x
+        sample = sample._replace(u=samples.three(spread=3).u + rng.choice(offsets, 400))
+        told, alone = fitted(sample, batch), fitted(sample, None)
+        assert not told.details_.drifted
+        assert_array_equal(told.proportions_, alone.proportions_)
+        assert_array_equal(told.intervals()[:, 0], told.if_unchanged_.lower)
+        return told.intervals()[-1] - alone.intervals()[-1], told.summary()
+
+    (down, _), summary = widening(2)
+    assert down < -0.1
+    assert "overstated the novel share by about" in summary
+    assert np.abs(widening(0)[0]).max() < 0.04
 
 
 @pytest.mark.parametrize("seed", range(3))

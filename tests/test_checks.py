@@ -73,20 +73,6 @@ def test_failed_resamples_are_counted_and_never_help_to_reject():
     assert float(result.p_value) == pytest.approx((int(result.failed) + 1) / 200)
 
 
-def test_the_z_score_is_that_among_the_resamples_that_did_not_fail():
-    def statistic(key, observed):
-        value, failed = jax.numpy.exp(jax.random.normal(key)), jax.random.normal(key) < -1
-        status = (failed & ~observed) * jax.numpy.int32(osls.Status.STEP_LIMIT)
-        return jax.numpy.where(observed, np.exp(5), value), status
-
-    key = jax.random.key(0)
-    tally = sequential_test(key, statistic, 99, np.float64(0))
-    draws = [jax.random.normal(jax.random.fold_in(key, i + 1)) for i in range(tally.test.resamples)]
-    logs = np.array([each for each in draws if each >= -1])
-    assert tally.test.failed > 0
-    assert_allclose(tally.z_score, (5 - logs.mean()) / logs.std())
-
-
 def test_the_tests_refuse_a_fit_with_known_shares(three):
     fit = osls.fit(three[1], known_pi={1: 0.2})
     for test in (osls.novelty_test, osls.goodness_of_fit):

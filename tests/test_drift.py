@@ -1,9 +1,7 @@
 """Known classes that move: the warning, the estimate, and what the front ends make of them."""
 
-import dataclasses
 import json
 import pickle
-from unittest import mock
 
 import jax
 import numpy as np
@@ -18,11 +16,8 @@ from scipy import stats
 import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._commands.cli import main
-from osls_jax._methods import auto
-from osls_jax._methods.drift.check import check_drift
 from osls_jax._methods.drift.student import Classes, products
-from osls_jax._methods.robust.cross_fitting import Scores
-from osls_jax._methods.robust.exchangeability import Exchangeability
+from osls_jax._report.moves import check_drift
 from osls_jax.sklearn import OpenSetClassifier
 
 KEY = jax.random.key(0)
@@ -92,80 +87,6 @@ def test_a_sample_that_is_all_novel_could_as_well_be_one_class_that_has_moved(me
     for seed in range(3):
         found = method(KEY, drifted(seed, (0, 0, 0, 1)).data())
         assert_allclose([found.lower[-1], found.upper[-1]], [0, 1], atol=0.05)
-
-
-def test_the_default_is_the_robust_answer_without_drift_and_the_drift_estimate_with_it():
-    for by, other in ((0, osls.methods.Robust()), (1.5, osls.methods.Drift())):
-        sample = drifted(by=by)
-        found, expected = (each(KEY, sample.data()) for each in (osls.methods.Auto(), other))
-        assert found.drifted == (by > 0)
-        for name in ("pi", "lower", "upper"):
-            assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-12)
-        assert_allclose(found.posterior(sample.u), expected.posterior(sample.u), atol=1e-12)
-        claims = found.at_least > 0, found.p_value < 0.05, osls.novel_rows(found).any()
-        assert claims == (by == 0,) * 3
-
-
-def test_as_drift_grows_the_interval_first_holds_both_answers_and_never_jumps():
-    data, level = drifted(by=1.5, pi=(0.5, 0.3, 0.2, 0)).data(), np.float64(0.95)
-    found, counted = osls.methods.Auto()(KEY, data), osls.methods.Robust()(KEY, data)
-    assert counted.lower[-1] > found.upper[-1]
-    path = []
-    for degree in np.linspace(0, 1, 101):
-        weight = np.clip((degree - 0.3) / 0.4, 0, 1)
-        each = dataclasses.replace(found, _degree=degree, _weight=weight)
-        each = auto._allowing_for_drift(each, level)
-        path.append([each.lower[-1], each.pi[-1], each.upper[-1]])
-    assert_allclose(path[0], [counted.lower[-1], counted.pi[-1], counted.upper[-1]])
-    assert_allclose(path[50][::2], [found.lower[-1], counted.upper[-1]])
-    assert np.all(np.diff(path, axis=1) >= 0)
-    assert np.abs(np.diff(path, axis=0)).max() < 0.04
-
-
-@pytest.mark.parametrize(
-    ("by", "suspected", "whole"),
-    [(0, False, [True]), (0, True, [False, True]), (1.5, True, [False])],
-)
-def test_a_large_sample_is_not_counted_if_a_part_shows_drift_and_the_answer_is_the_same(
-    by, suspected, whole, monkeypatch
-):
-    data = drifted(by=by).data()
-    expected, counts = osls.methods.Auto()(KEY, data), mock.Mock(wraps=auto.count_or_mele)
-    monkeypatch.setattr(auto, "_LARGE", 0)
-    monkeypatch.setattr(auto, "count_or_mele", counts)
-    assert check_drift(data).suspected == bool(by)
-    monkeypatch.setattr(auto.DriftCheck, "suspected", suspected)
-    found = osls.methods.Auto()(KEY, data)
-    assert [np.array_equal(c.args[1].x_test, data.x_test) for c in counts.call_args_list] == whole
-    assert_allclose([found.pi, found.upper], [expected.pi, expected.upper], atol=1e-12)
-    assert_array_equal(osls.novel_rows(found), osls.novel_rows(expected))
-
-
-def test_the_default_notices_a_change_of_spread_that_moves_no_centre():
-    """As when the same cells are read more deeply."""
-    sample = drifted(by=0, pi=(0.5, 0.3, 0.2, 0))
-    centres = 3 * samples.THREE_MEANS[sample.hidden]
-    data = sample._replace(u=centres + 1.6 * (sample.u - centres)).data()
-    found = osls.methods.Auto()(KEY, data)
-    assert not check_drift(data).found
-    assert found.drifted
-    assert found.lower[-1] == 0
-
-
-def test_the_tilt_is_a_difference_of_mean_ranks_with_the_error_that_it_claims():
-    sample, rng = samples.three(), np.random.default_rng(0)
-    data, classes = sample.data(), np.append(sample.y, sample.hidden % 3)
-    of = jax.jit(lambda s: Exchangeability.of(Scores(s, s, jax.nn.one_hot(classes, 3).T), data))
-    scores, gaps, sizes = rng.normal(size=700) + 0.5 * (np.arange(700) >= 300), [], []
-    for k in range(3):
-        old, new = scores[:300][sample.y == k], scores[300:][classes[300:] == k]
-        ranks = [stats.percentileofscore(old, each, "mean") / 80 for each in (old, new)]
-        old, new = (each[each < 1] for each in ranks)
-        gaps.append(new.mean() - old.mean())
-        sizes.append(len(new))
-    assert_allclose(of(scores).tilt, np.average(gaps, weights=sizes))
-    null = np.array([of(rng.normal(size=700))[:2] for _ in range(400)])
-    assert_allclose(np.std(null[:, 0] / null[:, 1]), 1, atol=4 / np.sqrt(800))
 
 
 @given(seed=st.integers(0, 99), exponent=st.integers(-6, 6))

@@ -9,14 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._methods.robust.conformal import Calibration, Conformal
-from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax._methods.robust.count import count
+from osls_jax._methods.robust.scores import Scores
 
 
 @jax.jit
 def evidence(scores, chances, data):
-    held = Scores(scores, scores, chances)
-    return Conformal.of(held, Calibration.of(held, data), data)
+    return count(Scores(scores, chances, scores, None), data)[0].conformal
 
 
 def scored(seed, pi, gap=3.0):

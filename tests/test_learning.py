@@ -7,14 +7,16 @@ import samples
 from hypothesis import given, strategies
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import osls_jax as osls
 from osls_jax._methods import weighted
-from osls_jax._methods.robust import classifier, cross_fitting
-from osls_jax._methods.robust.features import make_features
-from osls_jax._methods.robust.flexible_scores import neighbour_distances
+from osls_jax._methods.robust import classifier
+from osls_jax._methods.robust.features import make_features, matern
 from osls_jax._methods.robust.ridge import _PENALTIES, Ridge
+from osls_jax._methods.robust.scores import log_distances
+from osls_jax._methods.robust.stacking import stack
+from osls_jax._model import folds
 
 seeds = strategies.integers(0, 1000)
 
@@ -41,17 +43,27 @@ def test_ridge_gives_what_refitting_without_each_row_gives_at_the_best_penalty()
 
 def test_the_kernel_view_is_a_matern_kernel_and_neighbours_are_the_nearest_other_rows():
     data, key = samples.small().data(), jax.random.key(0)
-    features, fold = make_features(key, data)[1], np.asarray(cross_fitting.assign_folds(key, data))
-    distances = cdist(features.points.T, features.points.T)
+    features = make_features(key, data)
+    distances = cdist(features.z.T, features.z.T)
     assert_allclose(np.mean(distances**2), 1)
-    assert_allclose(
-        features.kernel.T @ features.kernel, (1 + distances) * np.exp(-distances), atol=1e-4
-    )
+    kernel = features.whitening @ matern(features.landmarks, features.z)
+    assert_allclose(kernel.T @ kernel, (1 + distances) * np.exp(-distances), atol=1e-4)
     np.fill_diagonal(distances, np.inf)
-    in_sample = np.arange(150) < 50, np.arange(150) >= 50
-    plain = [[distances[:, rows & (fold == f)].min(1) for f in range(5)] for rows in in_sample]
-    found = jax.jit(neighbour_distances, static_argnums=4)(key, features.points, data, fold, 5)
-    assert_allclose(found, np.log(np.square(plain) + 1e-4), atol=1e-8)
+    plain = [np.sort(each, 1)[:, :12] for each in np.split(distances, [50], 1)]
+    found = jax.jit(lambda z: log_distances(z, data, folds.ranks(key, data)))(features.z)
+    assert_allclose(found, np.log(np.square(plain)), atol=1e-6)
+
+
+def test_the_stack_recovers_the_odds_that_made_the_samples_and_gives_no_negative_weight():
+    rng = np.random.default_rng(0)
+    scores, chances = rng.normal(size=(3, 40_000)), rng.dirichlet([1, 1], 40_000).T
+    known, novel = np.log([0.5, 2] @ chances), [2.5, 1, 0] @ scores - 2
+    unlabelled = expit(np.logaddexp(known, novel))
+    fit = jax.jit(lambda s: stack(s, (1, 1, 1), chances, jnp.array([1 - unlabelled, unlabelled])))
+    assert_allclose(fit(scores)[1:], [known, novel], atol=0.1)
+    flipped = scores * np.array([[1], [-1], [1]])
+    weights = np.linalg.lstsq(np.c_[flipped.T, np.ones(40_000)], fit(flipped)[2])[0]
+    assert_allclose(weights[1], 0, atol=1e-9)
 
 
 @given(seeds)

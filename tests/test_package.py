@@ -3,11 +3,13 @@
 import ast
 import doctest
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import osls_jax
+from osls_jax._methods.method import Method
 
 ROOT = Path(osls_jax.__file__).parent
 LAYERS = [
@@ -35,7 +37,8 @@ def test_a_layer_imports_only_from_those_before_it():
     for rank, layer in enumerate([*LAYERS, *FRONT_ENDS]):
         for path, name in imports(layer):
             is_annotation = (path.name, name[-1]) == ("padding.py", "Data")
-            assert name[0] in (*LAYERS[:rank], layer) or is_annotation, path
+            on_loading = (layer, name[0]) == ("_legacy", "_estimator")
+            assert name[0] in (*LAYERS[:rank], layer) or is_annotation or on_loading, path
     assert not [path for path, name in imports("_tables") if name[0] in ("_methods", "methods")]
 
 
@@ -48,12 +51,24 @@ def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_th
     assert not [path for path in ROOT.rglob("*.py") if "cached_property" in path.read_text("utf-8")]
 
 
-def test_no_front_end_reads_a_private_field():
+def test_no_front_end_or_report_reads_a_private_field():
     own = {"self", "other"}  # the estimator, and its copy
     allowed = {"_replace", "_asdict", "_fields", "_exit"}  # NamedTuple's and os's public names
-    for path, node in (each for layer in FRONT_ENDS for each in nodes(layer, ast.Attribute)):
-        if node.attr.startswith("_") and not node.attr.endswith("__") and node.attr not in allowed:
-            assert getattr(node.value, "id", None) in own, (path, node.attr)
+    running = {*vars(Method), "_description", "_trials"}  # a method's own, by which it is run
+    for layer in [*FRONT_ENDS, "_analysis", "_report"]:
+        for path, node in nodes(layer, ast.Attribute | ast.Call):
+            if isinstance(node, ast.Attribute):
+                owner, name = node.value, node.attr
+            elif getattr(node.func, "id", None) in ("getattr", "hasattr"):
+                owner, name = node.args[0], str(getattr(node.args[1], "value", ""))
+            else:
+                continue
+            of_method = re.search("method|mele|kind", ast.unparse(owner)) and name in running
+            if name.startswith("_") and not name.endswith("__") and name not in allowed:
+                assert ast.unparse(owner) in own or (layer == "_analysis" and of_method), (
+                    path,
+                    name,
+                )
 
 
 def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():

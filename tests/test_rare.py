@@ -1,7 +1,5 @@
 """A rare novel class: exact tails at the top of the ranking, the upper end, and far clusters."""
 
-import types
-
 import jax
 import numpy as np
 import pytest
@@ -11,12 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._methods.auto import _degree
-from osls_jax._methods.robust.count import _count
-from osls_jax._methods.robust.cross_fitting import Scores
+from osls_jax._methods.robust import count
 from osls_jax.sklearn import OpenSetClassifier
 
-LEVEL = np.float64(0.95)
+
+@jax.jit
+def answer(scores, data):
+    found, _, detectable = count.count(scores, data)
+    return found.conformal, found.shares(np.float64(0.95)), detectable
 
 
 def counted(seed, far, n=600, m=1000, gap=50.0):
@@ -25,33 +25,33 @@ def counted(seed, far, n=600, m=1000, gap=50.0):
         np.arange(n + m) >= n + m - far
     )
     data = osls.make_data(np.zeros(n), np.zeros(n), np.zeros(m))
-    return _count(Scores(scores, scores, np.ones((1, n + m))), data, LEVEL)[0], scores
+    return *answer(samples.scored(scores, np.zeros(n + m, int), 1), data), scores
 
 
 @given(strategies.integers(0, 1000), strategies.integers(8, 60))
 def test_with_no_shift_the_p_value_is_scipys_binomial_tail(seed, far):
-    count, scores = counted(seed, far)
+    test, *_, scores = counted(seed, far)
     ranks = np.ceil(np.geomspace(1, 240, 8) - 1e-9).astype(int)
     above = (scores[600:, None] > np.sort(scores[:600])[::-1][ranks - 1]).sum(0)
     tails = stats.binom.sf(above - 1, above + ranks - 1, 1000 / 1600)
-    assert_allclose(count.p_value, min(8 * tails.min(), 1), rtol=1e-6)
+    assert_allclose(test.p_value, min(8 * tails.min(), 1), rtol=1e-6)
 
 
 @given(strategies.integers(0, 1000), strategies.integers(0, 40), strategies.floats(0.02, 0.5))
 def test_the_test_the_rows_and_the_interval_agree(seed, far, fdr):
-    count = counted(seed, far)[0]
-    pi, lower, upper = (np.asarray(each) for each in count.shares(LEVEL))
-    assert count.p_value <= fdr or not count.conformal.discoveries(fdr).any()
+    test, shares, *_ = counted(seed, far)
+    pi, lower, upper = map(np.asarray, shares)
+    assert test.p_value <= fdr or not test.discoveries(fdr).any()
     assert ((lower <= pi) & (pi <= upper)).all()
-    assert lower[-1] == 0 or count.p_value < 0.05
-    assert lower[-1] > 0 or count.p_value >= 0.025
+    assert lower[-1] == 0 or test.p_value < 0.05
+    assert lower[-1] > 0 or test.p_value >= 0.025
     assert_allclose(pi.sum(), 1)
 
 
 @pytest.mark.slow
 def test_the_upper_end_falls_as_the_samples_grow():
     ends = [
-        np.mean([counted(seed, 0, n, 2 * n)[0].shares(LEVEL).upper[-1] for seed in range(10)])
+        np.mean([counted(seed, 0, n, 2 * n)[1].upper[-1] for seed in range(10)])
         for n in (500, 5000, 50_000)
     ]
     assert ends[0] > 3 * ends[1] > 9 * ends[2]
@@ -63,13 +63,13 @@ def test_the_upper_end_falls_as_the_samples_grow():
 def test_the_interval_covers_a_rare_class_of_which_half_stands_out(gap):
     rng, covered = np.random.default_rng(0), []
     for seed in range(200):
-        shares = counted(seed, rng.binomial(10_000, 0.006), 5000, 10_000, gap)[0].shares(LEVEL)
+        shares = counted(seed, rng.binomial(10_000, 0.006), 5000, 10_000, gap)[1]
         covered.append(shares.lower[-1] <= 0.006 <= shares.upper[-1])
     assert np.mean(covered) >= 0.95 - 3 * (0.95 * 0.05 / 200) ** 0.5
 
 
 def test_the_detectable_share_is_found_some_four_times_in_five_and_half_of_it_seldom():
-    share, rng = float(counted(0, 0)[0].detectable), np.random.default_rng(0)
+    share, rng = float(counted(0, 0)[2]), np.random.default_rng(0)
     whole, half = (
         np.mean([counted(s, rng.binomial(1000, p))[0].p_value <= 0.05 for s in range(200)])
         for p in (share, share / 2)
@@ -91,7 +91,7 @@ def test_thirty_far_rows_among_ten_thousand_are_found_counted_and_named():
     assert model.p_value_ < 0.01
     assert model.novel_rows()[:30].sum() >= 24
     assert_allclose(model.proportions_[-1], 0.003, rtol=1 / 3)
-    assert "half or more stand out from 9" in model.summary()
+    assert "half or more stand out from 95%" in model.summary()
 
 
 def far_rows(kind):
@@ -130,20 +130,3 @@ def test_a_wild_cell_beyond_a_far_cluster_is_still_replaced():
     u[9, 0] = 1e9
     with pytest.warns(osls.OpenSetWarning, match="1 in all"):
         assert_array_equal(osls.make_data(x, y, u).x_test[:9], u[:9])
-
-
-@pytest.mark.parametrize(("tilt", "moved", "drifted"), [(0.016, 0, 0), (0.016, 1, 1), (0.03, 0, 1)])
-def test_a_large_samples_slight_tilt_is_not_drift_unless_the_centres_moved(tilt, moved, drifted):
-    count = types.SimpleNamespace(exchangeability=(tilt, 0.002, 0.0))
-    found = _degree.__wrapped__(count, np.array([0.5, 0.5, 0]), False, bool(moved))
-    assert found[0] == drifted
-
-
-@pytest.mark.parametrize(
-    ("tilt", "borderline", "weight"), [(0.08, 1.0, 0), (0.08, 0.0, 1), (0.14, 1.0, 1)]
-)
-def test_a_modest_tilt_only_widens_if_the_model_was_barely_rejected(tilt, borderline, weight):
-    count = types.SimpleNamespace(exchangeability=(tilt, 0.014, 0.0))
-    found = _degree.__wrapped__(count, np.array([0.3, 0.3, 0.4]), False, False, borderline)
-    assert found[0]
-    assert found[2] == pytest.approx(weight, abs=1e-9)

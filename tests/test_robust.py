@@ -7,7 +7,6 @@ import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._methods.robust.threshold import Thresholds
 
 KEY = jax.random.key(0)
 
@@ -97,13 +96,6 @@ def test_intervals_cover_under_heavy_tails():
     assert np.mean(lengths) < 0.5
 
 
-def test_thresholds_whose_equations_are_nearly_singular_get_no_say():
-    known, noise = np.full((47, 2), 0.5), np.linspace(3, 0, 47)
-    known[0] = -9, -12  # a novel share of 22
-    curve = Thresholds(known, np.zeros((47, 3)), noise, 0.08, 0.5)
-    assert curve.estimate()[0][-1] < 0.01
-
-
 @pytest.mark.slow
 def test_many_more_features_than_rows():
     means = 0.6 * np.random.default_rng(0).normal(size=(3, 300))
@@ -190,3 +182,19 @@ def test_too_few_rows_to_hold_out_are_refused():
         osls.robust_proportions(
             jax.random.key(0), osls.make_data(np.arange(7), [0] * 5 + [1] * 2, np.arange(9))
         )
+
+
+@pytest.mark.parametrize(
+    "method", [osls.methods.Auto(), osls.methods.Robust(), osls.methods.Drift()]
+)
+@pytest.mark.slow
+def test_a_class_of_two_rows_is_set_aside_by_the_method_itself(method):
+    sample = samples.three(spread=3)
+    kept = (sample.y != 1) | (np.cumsum(sample.y == 1) <= 2)
+    with pytest.warns(osls.OpenSetWarning, match=r"set aside: \[1\]"):
+        found = method(KEY, sample.data(weights_train=kept))
+    assert found.status == osls.Status.CONVERGED
+    assert_allclose([found.pi[1], found.lower[1], found.upper[1]], [0, 0, 1], atol=1e-6)
+    truth = np.bincount(sample.hidden) / 400
+    assert_allclose(np.asarray(found.pi)[[0, 2]], truth[[0, 2]], atol=0.1)
+    assert 1 not in found.classify(sample.u)

@@ -15,21 +15,20 @@ from osls_jax._analysis.settings import DESCRIPTIONS, uses_batches
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.novelty import novelty_test
-from osls_jax._methods.drift.check import check_drift
-from osls_jax._methods.drift.method import DriftResult
-from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.drift.method import Drift, DriftResult
 from osls_jax._methods.mele import Mele, MeleResult, from_fit
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result, can_classify
-from osls_jax._methods.robust import mele_checks
 from osls_jax._methods.robust.method import Robust, RobustResult, novel_rows
+from osls_jax._methods.trials import Trials
 from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._model.status import Status
 from osls_jax._report import fields, warnings
 from osls_jax._report.checked import Checked
 from osls_jax._report.contrast import Contrast, novel_contrast
+from osls_jax._report.moves import check_drift
 from osls_jax._report.report import NO_GUARANTEES, Report, check_resamples
 from osls_jax._runtime import compiling, padding
 from osls_jax._runtime.compiling import compiled
@@ -107,7 +106,7 @@ class Analysis:
                 result = self.method._estimate(self.keys[0], data, **given)
             else:
                 result = self._users_result()
-            return self._keep(result=result, drift=self._drift_check(result))
+            return self._keep(result=result)
 
     def trials(self) -> Trials | None:
         """The trials on the labelled batches, if the method makes any. Other samples share them."""
@@ -140,7 +139,7 @@ class Analysis:
     def name(self) -> str:
         """The estimate that is the answer."""
         if isinstance(self.method, Method) and isinstance(self.result, RobustResult):
-            if fields.drift_of(self.result) and self.result._weight >= 0.5:  # type: ignore[attr-defined]
+            if fields.drift_of(self.result):
                 return "drift"
             return "mele" if self.result.used_model else "robust"
         return self._asked
@@ -165,6 +164,18 @@ class Analysis:
             raise ValueError(NO_GUARANTEES)
         return self._robust(level)
 
+    def reading(self, name: str, level: float | None) -> Result:
+        """`if_unchanged` or `if_drifted`. Any method but the default leaves them to be found."""
+        if readings := fields.readings_of(self.at_level(level)):
+            return readings[name]
+        settings = vars(self.mele) | ({} if level is None else {"level": level})
+        method = Robust(**settings) if name == "if_unchanged" else Drift(level=settings["level"])
+        if isinstance(self.method, type(method)):
+            return self.at_level(level)
+        return self._once(
+            f"{name} at {level}", lambda: method._run(self.keys[0], self._padded(), name)
+        )
+
     def novel_rows(self, fdr: float, checked: Checked | None = None) -> np.ndarray:
         """Which unlabelled rows are novel, at this false discovery rate or by their checks."""
         named = np.array(novel_rows(self.robust(), fdr))[: len(self.data.x_test)]
@@ -174,17 +185,11 @@ class Analysis:
 
     def novel_clusters(self, predicted: np.ndarray) -> np.ndarray:
         """Each unlabelled row's cluster, given its class; −1 unless that is the novel one."""
-        repeats = fields.repeats_of(self.result)
-        weights = np.asarray(repeats.test if repeats else self.data.weights_test)[: len(predicted)]
+        weights = self._distinct_weights()
         novel = (predicted == self.data.num_known) & (np.asarray(self.data.weights_test) > 0)
         own: dict[str, Any] = {"x_test": self.data.x_test, "weights_test": self.data.weights_test}
         with stage("clustering the novel rows"):
             return novel_clusters(dataclasses.replace(self._padded(), **own), novel, weights > 0)
-
-    @property
-    def taught(self) -> np.ndarray:
-        """The class that the robust count's classifier was taught for each unlabelled row."""
-        return np.argmax(np.asarray(self.robust()._responsibilities), 0)[: len(self.data.x_test)]
 
     def posterior(self, x: Any) -> np.ndarray:
         """Each class's probability for these rows."""
@@ -195,13 +200,12 @@ class Analysis:
 
     def checking(self, classes: Sequence[Any], chances: np.ndarray) -> Checking:
         """The order in which to check the unlabelled rows, given their chances of `classes`."""
-        repeats, weights = fields.repeats_of(self.result), np.asarray(self.data.weights_test)
-        size = float(np.sum(repeats.test if repeats else weights))
+        weights, size = np.asarray(self.data.weights_test), float(self._distinct_weights().sum())
         return Checking.of(_key_of_checks(self.keys[0]), chances, weights, size, classes)
 
     def warnings(self, labels: Sequence[Any], features: Sequence[str]) -> dict[str, str]:
         """Reasons to doubt the result, of those that take no further fit."""
-        drift = self._once("drift", lambda: self._drift_check(self.result))
+        drift = self._once("drift", lambda: self._drift_check())
         return dict(warnings.of_result(self.result, self.data, self.sizes, drift, labels, features))
 
     @property
@@ -239,14 +243,14 @@ class Analysis:
             remarks.fitted(labels),
             0 if folds.says_nothing(self.data) else resamples,
         )
-        counted = fields.count_of(self.result) is not None
+        counted = fields.is_counted(self.result)
         # What is to be refused is refused before the tests are run.
         beside = self._robust(level) if robust or counted or fdr is not None else None
         name = f"result at {level}"
         result = self.found.get(name) or self._result_at(level)  # it compiles during the tests
         unchecked = fields.fit_of(self.result) is not None and not counted
         quick = num_parameters(self.data) <= _QUICK_MELE and (counted or unchecked)
-        tested = unchecked or fields.goodness_of(self.result) is not None or (quick and with_mele)
+        tested = unchecked or (with_mele and (quick or self.name == "mele"))
         novelty = self._novelty_test(resamples) if resamples and unchecked else None
         goodness = self._goodness_of_fit(resamples) if resamples and tested else None
         result, mele = self._once(name, lambda: result), None
@@ -297,6 +301,11 @@ class Analysis:
     def _padded(self) -> Data:
         return padding.padded(self.data, self.room)
 
+    def _distinct_weights(self) -> np.ndarray:
+        """The unlabelled rows' weights once their repeats are merged, if the method merged any."""
+        own = self.repeats().test if fields.repeats_of(self.result) else self.data.weights_test
+        return np.asarray(own)[: len(self.data.x_test)]
+
     def _contrast(self, predicted: np.ndarray, clusters: np.ndarray) -> Contrast:
         """Of all the rows called novel, and then of each cluster."""
         data = self._padded()
@@ -330,11 +339,11 @@ class Analysis:
             raise ValueError(Status(int(self.result.status) or Status.NON_FINITE).message)
         return self
 
-    def _drift_check(self, result: Result) -> Any:
-        """Whatever the method, the user is told of drift, unless the method follows it."""
-        if isinstance(result, DriftResult):
+    def _drift_check(self) -> Any:
+        """Which features have moved, unless the method follows drift or has tested for it."""
+        if isinstance(self.result, DriftResult) or not getattr(self.result, "drifted", True):
             return None
-        return getattr(result, "_drift", None) or check_drift(self._padded())
+        return check_drift(self._padded())
 
     def _at(self, method: Method[Any], result: Any, level: float | None) -> Any:
         if level is None or (result.lower is not None and level == method.level):
@@ -349,7 +358,7 @@ class Analysis:
         return self._at(self.method, self.result, level)
 
     def _robust(self, level: float | None) -> RobustResult:
-        method, counted = Robust(**vars(self.mele)), fields.count_of(self.result) is not None
+        method, counted = Robust(**vars(self.mele)), fields.is_counted(self.result)
         own: Any = self.result
         if not counted:
             purpose = "the robust estimate, which gives the bound, the test and the novel rows,"
@@ -364,8 +373,6 @@ class Analysis:
             return concrete(novelty_test(self.keys[1], fit, data, resamples=resamples))
 
     def _goodness_of_fit(self, resamples: int) -> BootstrapTest:
-        if resamples == mele_checks.RESAMPLES and (test := fields.goodness_of(self.result)):
-            return test
         fit, data = self.mele_result().fit, self._padded()
         with stage("testing the model's fit"):
             return concrete(goodness_of_fit(self.keys[2], fit, data, resamples=resamples))
@@ -377,7 +384,7 @@ def _settings_of(method: Any) -> dict[str, Any]:
 
 @compiled
 def _keys(seed: Array) -> Array:
-    """The method's key, and then those of the two tests, of which `Robust` draws the second too."""
+    """The method's key, and then those of the two tests."""
     key = jax.random.PRNGKey(seed)
     return jax.numpy.vstack([key, jax.random.split(key, 3)[:2]])
 

@@ -17,9 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods.drift.classifier import NeighbourClassifier
 from osls_jax._methods.drift.method import LANDMARKS
-from osls_jax._methods.drift.projection import Projection
-from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import graph, row_means, smoothed
+from osls_jax._methods.neighbours import graph, row_means, smoothed, squared_distances
+from osls_jax._methods.projection import Projection
 from osls_jax._model.data import Data
 from osls_jax._runtime import deferred, padding
 from osls_jax._runtime.compiling import compiled
@@ -76,7 +75,7 @@ def _walk(data: Data, *, count: int) -> tuple[Projection, Array, Array, Float[Ar
     used: Bool[Array, "m"] = data.weights_test > 0
     # However few they are, they count for half, so that the coordinates show how they differ.
     weights = data.weights_test * data.weights_train.sum() / data.weights_test.sum()
-    projection = Projection.of(dataclasses.replace(data, weights_test=weights))
+    projection = Projection.whitened(dataclasses.replace(data, weights_test=weights))
     points = projection(data.x_test)
     links = graph(squared_distances(points, points), used, count)
     links += links.T

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.trials import Trials
 from osls_jax._report import fonts, plots
 from osls_jax._report.report import Report
+from osls_jax._report.trials import as_dict
 from osls_jax._runtime.precision import float64
 from osls_jax._support import extras, files
 from osls_jax._support.text import note, printable
@@ -48,7 +49,8 @@ def plot_shares(path: Path, labels: Sequence[str], level: float, estimates: Esti
     """One sample's shares."""
     with _drawing(path, labels, 1.6 + 0.45 * len(labels)) as ax:
         plots.shares(estimates, labels=labels, ax=ax)
-        ax.set_title(f"Class shares with {100 * level:g}% intervals ({', '.join(estimates)})")
+        names = (name.partition(",")[0] for name in estimates if not name.startswith("if "))
+        ax.set_title(f"Class shares with {100 * level:g}% intervals ({', '.join(names)})")
 
 
 def plot_groups(path: Path, labels: Sequence[str], level: float, estimates: Estimates) -> None:
@@ -73,7 +75,7 @@ def plot_trials(path: Path, labels: Sequence[str], trials: Trials | None) -> Non
         note(f"There were no trials, so {path} was not written.")
         return
     with _drawing(path, labels, 4.8) as ax:
-        plots.draw_trials(trials, labels, ax)
+        plots.draw_trials(as_dict(trials, labels), ax)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._commands import fit_files
-from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.trials import Trials
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
 from osls_jax._report import trials

@@ -21,15 +21,16 @@ from osls_jax._estimator import callers, checked_rows, targets
 from osls_jax._estimator.inputs import Inputs, Samples, digests, unwrapped
 from osls_jax._estimator.learner import LearnedPosterior, run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
-from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result, can_classify
 from osls_jax._methods.robust.method import RobustResult
+from osls_jax._methods.trials import Trials
 from osls_jax._model import checks
 from osls_jax._model.data import Data
 from osls_jax._model.params import check_cost, least_cost
 from osls_jax._report import fields
 from osls_jax._report.checked import NAME, Checked
+from osls_jax._report.trials import as_dict as describe_trials
 from osls_jax._report.warnings import of_intervals, of_status
 from osls_jax._runtime import cores, padding
 from osls_jax._runtime.precision import float64
@@ -114,6 +115,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             novel rows. It is empty if they were only called novel.
         details_: that estimate's own `Result`, with fields such as `displacement`. For the MELE it
             is `result_`.
+        if_unchanged_: the `Result` if each known class looks the same in both samples, whichever
+            is the answer. Its classes are those of `data_`, and it states its `assumption`.
+        if_drifted_: the same, if the known classes may have moved.
+        trials_: what the trials on the labelled batches showed, as in the command's JSON; or None.
         selected_features_: with `estimate="lasso"`, the names of the features that it kept.
         at_least_: a lower confidence bound on the novel share, which needs no model. It is 0
             under drift.
@@ -181,8 +186,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def __dir__(self) -> list[str]:
         """A notebook reads every attribute that is listed, so those that need a fit are not."""
         result = self._analysis.result if hasattr(self, "_analysis") else None
-        hidden = set() if result and fields.count_of(result) else {"at_least_", "p_value_"}
+        hidden = set() if result and fields.is_counted(result) else {"at_least_", "p_value_"}
         hidden |= set() if result and fields.mele_of(result) else {"result_"}
+        if not (result and fields.readings_of(result)):
+            hidden |= {"if_unchanged_", "if_drifted_"}
         return [name for name in object.__dir__(self) if name not in hidden and hasattr(self, name)]
 
     def __sklearn_clone__(self) -> Self:
@@ -272,6 +279,19 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             return self._checked.result
         is_mele = self.estimate_ == "mele" and self._analysis.level is not None
         return self.result_ if is_mele else self._analysis.result
+
+    @property
+    def if_unchanged_(self) -> Result:
+        return self._reading("if_unchanged")
+
+    @property
+    def if_drifted_(self) -> Result:
+        return self._reading("if_drifted")
+
+    @property
+    def trials_(self) -> dict[str, Any] | None:
+        check_is_fitted(self, "classes_")
+        return self._trials and describe_trials(self._trials, self._remarks.fitted(self._labels()))
 
     @property
     def selected_features_(self) -> list[str]:
@@ -533,6 +553,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         try:
             with self._running():
                 return analysis.robust(level)
+        except ValueError as error:
+            raise NotFittedError(str(error)) from None
+
+    def _reading(self, name: str) -> Result:
+        analysis, level = self._open_set(), self._level()
+        try:
+            with self._running():
+                return analysis.reading(name, level)
         except ValueError as error:
             raise NotFittedError(str(error)) from None
 

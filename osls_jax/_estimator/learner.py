@@ -9,9 +9,10 @@ from sklearn.base import clone
 from sklearn.utils.validation import has_fit_parameter
 
 from osls_jax._analysis.analysis import Analysis
-from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.repeats import Repeats
-from osls_jax._methods.robust import classifier, cross_fitting
+from osls_jax._methods.robust import classifier
+from osls_jax._methods.robust.scores import FOLDS, from_scores
+from osls_jax._methods.trials import Trials
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_sizes
 from osls_jax._runtime import compiling, padding
@@ -30,11 +31,19 @@ def run_with_learner(
         return None
     data = _without_repeats(analysis.data, analysis.repeats())
     with compiling.plain():
-        scores = _novelty_scores(learner, data, seed)
+        scores, logits = _novelty_scores(learner, data, seed)
     if analysis.run(scores, trials).name != "robust":
         return None
     with compiling.plain():
-        return LearnedPosterior.of(learner, data, analysis.taught, analysis.result.pi, seed)
+        pi = analysis.result.pi
+        taught = np.asarray(_classes(scores, logits, data, pi))[len(data.x_train) :]
+        return LearnedPosterior.of(learner, data, taught, pi, seed)
+
+
+@compiling.compiled
+def _classes(scores: Any, logits: Any, data: Data, pi: Any) -> Any:
+    """Each pooled row's likeliest class, by the learner's scores and the answer's shares."""
+    return classifier.responsibilities(from_scores(scores, data, logits), data, pi).argmax(0)
 
 
 def _without_repeats(data: Data, repeats: Repeats) -> Data:
@@ -56,13 +65,14 @@ def _check_learner(learner: Any) -> None:
         )
 
 
-def _novelty_scores(learner: Any, data: Data, seed: int) -> np.ndarray:
-    """The held-out log odds that a row is unlabelled, beyond what its known class explains."""
+def _novelty_scores(learner: Any, data: Data, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Held-out log odds of being unlabelled beyond what its class explains, and of each class."""
     chances = _cross_fit(learner, data, np.asarray(folds.sample_of(data)), seed)[1] + _FLOOR
     known = chances[:-1] / chances[:-1].sum(0)
     counts = known[:, len(data.x_train) :] @ np.asarray(data.weights_test)
-    explained = (counts / np.asarray(sample_sizes(data))[:-1]) @ chances[:-1]
-    return np.log(chances[-1] / explained)
+    sizes = np.asarray(sample_sizes(data))
+    explained = (counts / sizes[:-1]) @ chances[:-1]
+    return np.log(chances[-1] / explained), np.log(chances / sizes[:, None])[:-1]
 
 
 @stored
@@ -117,10 +127,7 @@ def _cross_fit(
 ) -> tuple[list[Any], np.ndarray]:
     """A model without each fold, and each pooled row's chances from the one without it."""
     x, weights = np.asarray(pooled_features(data)), np.asarray(pooled_weights(data))
-    fold, count = (
-        np.asarray(cross_fitting.assign_folds(jax.random.key(seed), data)),
-        data.num_known + 1,
-    )
+    fold, count = np.asarray(folds.ranks(jax.random.key(seed), data)) % FOLDS, data.num_known + 1
     weighted = np.ptp(weights[weights > 0]) > 0
     if weighted and not has_fit_parameter(learner, "sample_weight"):
         raise ValueError(
@@ -133,8 +140,10 @@ def _cross_fit(
         if name.rpartition("__")[2] == "random_state" and value is None
     ]
     models, chances = [], np.zeros((count, len(x)))
-    for index in range(cross_fitting.FOLDS):
+    for index in range(FOLDS):
         held, taught = fold == index, (fold != index) & (weights > 0)
+        if not held.any():
+            continue
         if len(np.unique(labels[taught])) == 1:
             chances[labels[taught][0], held] = 1
             continue

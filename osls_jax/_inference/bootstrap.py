@@ -46,23 +46,10 @@ class BootstrapTest(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """A test, and what else its resamples showed.
-
-    Attributes:
-        larger: how many reached the observed statistic.
-        moments: the sums of their statistics' logarithms, and of those squared.
-    """
+    """A test, and how many of its resamples reached the observed statistic."""
 
     test: BootstrapTest
     larger: Int[Array, ""]
-    moments: Float[Array, "2"]
-
-    @property
-    def z_score(self) -> Float[Array, ""]:
-        """Of the statistic's logarithm among theirs. It goes on where the p-value cannot fall."""
-        count = jnp.maximum(self.test.resamples - self.test.failed, 1).astype(self.moments.dtype)
-        mean, square = self.moments / count
-        return (_log(self.test.statistic) - mean) * lax.rsqrt(jnp.maximum(square - mean**2, 1e-12))
 
 
 Test = Callable[[PRNGKeyArray, Fit, Data, int], Tally]
@@ -110,7 +97,7 @@ def sequential_test(
 
     zero, nothing = np.int32(0), np.zeros((), like.dtype)
     blank = BootstrapTest(nothing, nothing, zero - 1, zero, zero)  # type: ignore[arg-type]
-    start = Tally(blank, zero, np.zeros(2, like.dtype))  # type: ignore[arg-type]
+    start = Tally(blank, zero)  # type: ignore[arg-type]
     return accumulate(key, statistic, record, start, resamples + 1)
 
 
@@ -145,10 +132,6 @@ def accumulate(
     return state
 
 
-def _log(statistic: Array) -> Array:
-    return jnp.log(jnp.fmax(statistic, 1e-9))
-
-
 @compiled
 def _turn(key: Array, index: Array) -> tuple[Array, Array]:
     return jax.random.fold_in(key, index), index == 0
@@ -156,7 +139,7 @@ def _turn(key: Array, index: Array) -> tuple[Array, Array]:
 
 @compiled
 def _counted(tally: Tally, value: Array, status: Array, limits: Array) -> tuple[Tally, Array]:
-    (test, larger, moments), (most, enough) = tally, limits
+    (test, larger), (most, enough) = tally, limits
     observed, value = test.resamples < 0, jnp.where(reached_top(status), value, jnp.nan)
     statistic, status = select(observed, (value, status), (test.statistic, test.status))
     # Ties count, and a statistic that is 0 but for rounding ties with any other.
@@ -167,8 +150,7 @@ def _counted(tally: Tally, value: Array, status: Array, limits: Array) -> tuple[
     p_value = jnp.where(larger == enough, hits / total, (hits + 1) / (total + 1))
     status = first_status((status != Status.CONVERGED, status), (lost, Status.NON_FINITE))
     test = BootstrapTest(statistic, jnp.where(lost, jnp.nan, p_value), resamples, failed, status)
-    moments += jnp.where(observed | jnp.isnan(value), 0, jnp.stack([_log(value), _log(value) ** 2]))
-    return Tally(test, larger, moments), (resamples < most) & (larger < enough) & ~lost
+    return Tally(test, larger), (resamples < most) & (larger < enough) & ~lost
 
 
 def rearranged(data: Data, order: Int[Array, "N"], labels: Int[Array, "n"]) -> Data:

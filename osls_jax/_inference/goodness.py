@@ -47,12 +47,7 @@ def goodness_of_fit(
     Returns:
         `.statistic`, `.p_value`, `.resamples`, `.failed` and `.status`.
     """
-    return goodness_tally(key, fit, data, resamples).test
-
-
-def goodness_tally(key: PRNGKeyArray, fit: Fit, data: Data, resamples: int) -> Tally:
-    """`goodness_of_fit`, with what else its resamples showed."""
-    return run_test(_goodness_of_fit, key, fit, data, resamples)
+    return run_test(_goodness_of_fit, key, fit, data, resamples).test
 
 
 def _goodness_of_fit(key: Array, fit: Fit, data: Data, resamples: int) -> Tally:

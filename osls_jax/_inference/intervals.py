@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
@@ -112,7 +111,7 @@ def check_level(level: Any, data: Data) -> checks.AnyArray:
 @compiled
 def normal_quantile(level: Array) -> Array:
     """The z for which ±z holds this much of a normal distribution; NaN outside (0, 1)."""
-    return jnp.where((level > 0) & (level < 1), -ndtri((1 - level) / 2), jnp.nan)
+    return jnp.where((level > 0) & (level < 1), 2**0.5 * lax.erf_inv(level), jnp.nan)
 
 
 @compiled(iterative=True)

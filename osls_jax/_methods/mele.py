@@ -29,6 +29,11 @@ class MeleResult(Result):
         """The `Fit`, which `elr`, `novelty_test` and the rest of the core take."""
         return self._fit
 
+    @property
+    def interval_status(self) -> Int[Array, "K+1"] | None:
+        """The `Status` of each share's interval, or None if there are none."""
+        return self._interval_status
+
 
 def from_fit(found: Fit) -> MeleResult:
     """A fit as a result with no intervals."""

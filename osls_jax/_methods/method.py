@@ -40,6 +40,7 @@ class Method(abc.ABC, Generic[R]):
     _description: ClassVar[str]  # for reports, as in "Estimate: the MELE"
     _least_rows: ClassVar[int] = 0  # in each class and in the unlabelled sample
     _falls_back: ClassVar[bool] = False  # whether it has another answer for fewer rows
+    _sets_aside: ClassVar[bool] = False  # whether it answers without a class of fewer
     _differentiable: ClassVar[bool] = False
 
     def __call__(self, key: PRNGKeyArray, data: Data) -> R:
@@ -49,8 +50,11 @@ class Method(abc.ABC, Generic[R]):
     def _run(self, key: PRNGKeyArray, data: Data, name: str, **given: Any) -> R:
         """The call, with errors that speak of the function or the method by this name."""
         self._check(data, name)
+        if self._sets_aside:
+            folds.warn_of_small_classes(data)
 
         def complete(method: Method[R], data: Data, given: dict[str, Any]) -> R:
+            data = folds.without_small_classes(data) if self._sets_aside else data
             result = method._estimate(key, data, **given)
             if result.lower is None and method.level is not None:
                 return method._with_intervals(key, data, result)
@@ -65,7 +69,7 @@ class Method(abc.ABC, Generic[R]):
         self._check_settings()
         choice.check_method(getattr(self, "method", "auto"), data)
         if self._least_rows and not self._falls_back:
-            folds.require_rows(data, self._least_rows, name)
+            folds.require_rows(data, self._least_rows, name, set_aside=self._sets_aside)
 
     def _check_settings(self) -> None:
         for name, value in vars(self).items():

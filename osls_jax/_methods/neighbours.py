@@ -18,14 +18,27 @@ _LEAF = 3072  # rows at the most, all of whose distances are found
 _TIE = 1e-4  # squared distances this nearly equal are tied, so that rounding breaks no tie
 
 
+def squared_distances(a: Float[Array, "q A"], b: Float[Array, "q B"]) -> Float[Array, "A B"]:
+    """Between every point of `a` and every point of `b`."""
+    return jnp.maximum((a**2).sum(0)[:, None] + (b**2).sum(0)[None] - 2 * dot(a.T, b), 0)
+
+
+def search(
+    squares: Float[Array, "A B"], allowed: Bool[Array, "A B"], count: int
+) -> tuple[Float[Array, "A count"], Int[Array, "A count"]]:
+    """Each row's `count` least squares among those allowed, or infinity, and their columns."""
+    # Only in float32 has XLA a quick `top_k` on a CPU.
+    closeness = jnp.where(allowed, -squares.astype(jnp.float32), -jnp.inf)
+    closeness, columns = lax.top_k(closeness, min(count, squares.shape[1]))
+    return -closeness.astype(squares.dtype), columns
+
+
 def nearest(
     squares: Float[Array, "A B"], allowed: Bool[Array, "A B"], count: int
 ) -> Float[Array, "A B"]:
     """1 where a column is among the row's `count` nearest of those allowed, or ties with one."""
-    # Only in float32 has XLA a quick `top_k` on a CPU.
-    closeness = jnp.where(allowed, -squares.astype(jnp.float32), -jnp.inf)
-    least = lax.top_k(closeness, min(count, squares.shape[1]))[0].min(1, keepdims=True)
-    return (allowed & (closeness >= least * (1 + _TIE))).astype(squares.dtype)
+    furthest = search(squares, allowed, count)[0].max(1, keepdims=True)
+    return (allowed & (squares <= furthest * (1 + _TIE))).astype(squares.dtype)
 
 
 def graph(squares: Float[Array, "A A"], used: Bool[Array, "A"], count: int) -> Float[Array, "A A"]:

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import in_blocks, leaves
+from osls_jax._methods.neighbours import in_blocks, leaves, search, squared_distances
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
@@ -124,9 +123,8 @@ def _neighbours(
             equal = squares <= _ROUNDING * epsilon(z.dtype) * (
                 lengths[places, None] + lengths[None]
             )
-            closeness = jnp.where(real[None] & ~equal, -squares.astype(jnp.float32), -jnp.inf)
-            closeness, nearest = lax.top_k(closeness, min(_NEIGHBOURS, len(leaf)))
-            furthest = closeness.min(1, keepdims=True, where=closeness > -jnp.inf, initial=-1e-30)
+            squares, nearest = search(squares, real[None] & ~equal, _NEIGHBOURS)
+            furthest = squares.max(1, keepdims=True, where=squares < jnp.inf, initial=1e-30)
             counts = dot(equal.astype(z.dtype), sides)
             counts = jnp.where(side[places, None], counts[:, ::-1], counts).at[:, 0].add(-1)
 
@@ -135,8 +133,7 @@ def _neighbours(
                 return leaf[jnp.where(same, priority[leaf][None], np.uint32(2**31)).argmin(1)]
 
             first = lax.cond((counts[:, 0] > 0).any(), first_equal, lambda: leaf[places])
-            ratios = jnp.sqrt(closeness / furthest).astype(z.dtype)
-            return _Neighbours(leaf[nearest], ratios, first, counts)
+            return _Neighbours(leaf[nearest], jnp.sqrt(squares / furthest), first, counts)
 
         return in_blocks(of_block, jnp.arange(len(leaf)), _BLOCK)
 

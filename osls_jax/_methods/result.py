@@ -2,17 +2,21 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._model import checks, params
 from osls_jax._model.names import KnowsColumns
+from osls_jax._model.numerics import cond
 from osls_jax._model.params import Params
 from osls_jax._solvers.fit import Fit
 from osls_jax._support.storing import pytree
+
+UNRECORDED = {"recorded": False}  # the metadata of a field that a study leaves out of its results
 
 
 @pytree
@@ -36,7 +40,9 @@ class Result(KnowsColumns, metaclass=abc.ABCMeta):
     lower: Float[Array, "K+1"] | None = None
     upper: Float[Array, "K+1"] | None = None
     status: Int[Array, ""] | int = 0
-    classifier: Params | Callable[..., Array] | None = dataclasses.field(default=None, repr=False)
+    classifier: Params | Callable[..., Array] | None = dataclasses.field(
+        default=None, repr=False, metadata=UNRECORDED
+    )
 
     def __post_init__(self) -> None:
         if callable(self.classifier) and jax.tree_util.all_leaves([self.classifier]):
@@ -59,6 +65,25 @@ class Result(KnowsColumns, metaclass=abc.ABCMeta):
 
 
 Result.register(Fit)
+
+
+@pytree
+class Either(NamedTuple):
+    """The first of two classifiers if the condition holds, and otherwise the second."""
+
+    condition: Bool[Array, ""]
+    first: Any
+    second: Any
+
+    @property
+    def num_features(self) -> int:
+        return self.second.num_features
+
+    def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
+        first = self.first
+        if isinstance(first, Params):
+            first = functools.partial(params.posterior, first)
+        return cond(self.condition, lambda: first(x), lambda: self.second(x))
 
 
 def can_classify(result: Any) -> bool:

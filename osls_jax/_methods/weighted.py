@@ -14,9 +14,9 @@ def mean(values: Float[Array, "... N"], weights: Float[Array, "N"]) -> Float[Arr
     return dot(values, weights) / weights.sum()
 
 
-def standard(score: Float[Array, "N"], weights: Float[Array, "N"]) -> Float[Array, "N"]:
-    """A score in standard deviations of the rows that `weights` picks out."""
-    return standard_scores(score[None], weights[None])[0]
+def standard(scores: Float[Array, "V N"], weights: Float[Array, "N"]) -> Float[Array, "V N"]:
+    """Scores in standard deviations of the rows that `weights` picks out."""
+    return standard_scores(scores, weights[None])
 
 
 def quantiles(values: Float[Array, "N"], weights: Float[Array, "N"], levels: ArrayLike) -> Array:

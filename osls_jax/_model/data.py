@@ -157,15 +157,19 @@ def sample_sizes(data: Data) -> Float[Array, "K+1"]:
     return labelled.sum(1).at[-1].set(unlabelled.sum())
 
 
-def data_status(data: Data) -> Int[Array, ""]:
-    """The faults that `make_data` raises for, as a status, for data that was traced."""
+def data_status(data: Data, *, every_class: bool = True) -> Int[Array, ""]:
+    """The faults that `make_data` raises for, as a status, for data that was traced.
+
+    Args:
+        every_class: whether a class with no labelled row is one of them.
+    """
     weights = pooled_weights(data)
     labelled, unlabelled = sample_weights(data)
     in_range = (data.y_train >= 0) & (data.y_train < data.num_known)
     valid = (
         jnp.all(weights >= 0)
         & jnp.all(in_range | (data.weights_train == 0))
-        & jnp.all(labelled.sum(1)[:-1] > 0)
+        & (jnp.all(labelled.sum(1)[:-1] > 0) | (not every_class))
         & (unlabelled.sum() > 0)
     )
     finite = jnp.all(jnp.isfinite(pooled_features(data))) & jnp.all(jnp.isfinite(weights))

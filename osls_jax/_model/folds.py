@@ -1,17 +1,22 @@
 """Random splits of the rows that keep every shape fixed."""
 
 import dataclasses
+import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_weights, sample_sizes
 from osls_jax._runtime.compiling import compiled
+from osls_jax._support.warning import OpenSetWarning
 
 LEAST_ROWS = 3  # in each class and in the unlabelled sample, for all but the MELE
+_MOST_ASIDE = 0.2  # of the labelled weight; beyond it the table is simply small
 
 
 def sample_of(data: Data) -> Int[Array, "N"]:
@@ -36,10 +41,10 @@ def shuffled_order(
 def ranks(key: PRNGKeyArray, data: Data) -> Int[Array, "N"]:
     """Number the rows of each sample 0, 1, … at random. Remainders then give stratified folds."""
     samples = sample_of(data)
-    order = shuffled_order(key, samples)
-    firsts = jnp.searchsorted(samples[order], samples[order])
-    within = jnp.arange(len(order)) - firsts.astype(int)
-    return jnp.zeros_like(within).at[order].set(within)
+    order = shuffled_order(key, samples, pooled_weights(data) > 0)
+    places = jnp.arange(len(order), dtype=jnp.int32)
+    firsts = lax.cummax(jnp.where(jnp.diff(samples[order], prepend=-1) > 0, places, 0))
+    return jnp.zeros_like(places).at[order].set(places - firsts)
 
 
 def halves(key: PRNGKeyArray, data: Data) -> Data:
@@ -76,6 +81,25 @@ def smallest_sample(data: Data) -> Int[Array, ""]:
     return sizes(data)[0].min()
 
 
+def too_small(rows: Any, weights: Any, least: int = LEAST_ROWS) -> Any:
+    """Which classes to set aside, given each one's rows and weight, in NumPy or in JAX."""
+    return (rows < least) & ((weights * (rows < least)).sum() <= _MOST_ASIDE * weights.sum())
+
+
+@compiled
+def without_small_classes(data: Data) -> Data:
+    """The data, with no weight in the classes that are set aside."""
+    small = too_small(*(each[:-1] for each in sizes(data)))[data.y_train]
+    known = (data.y_train >= 0) & (data.y_train < data.num_known)  # other labels stay a fault
+    return dataclasses.replace(data, weights_train=data.weights_train * ~(small & known))
+
+
+def can_hold_out(data: Data) -> Bool[Array, ""]:
+    """Whether the unlabelled sample has rows enough, and each class that was not set aside."""
+    rows = sizes(data)[0]
+    return ((rows >= LEAST_ROWS) | (rows == 0).at[-1].set(False)).all() & (rows[:-1].sum() > 0)
+
+
 def says_nothing(data: Data) -> Bool[Array, ""]:
     """Whether the unlabelled rows are too few for any interval or test.
 
@@ -84,12 +108,13 @@ def says_nothing(data: Data) -> Bool[Array, ""]:
     return (data.weights_test > 0).sum() < LEAST_ROWS
 
 
-def require_rows(data: Data, least: int, purpose: str) -> None:
-    """Raise if a concrete sample has too few rows to be split."""
+def require_rows(data: Data, least: int, purpose: str, *, set_aside: bool = False) -> None:
+    """Raise if a concrete sample has too few rows to be split, unless it is to be set aside."""
     if checks.is_traced(data):
         return
-    with jax.ensure_compile_time_eval():  # concrete data may be a constant of the caller's `jit`
-        rows = np.asarray(sizes(data)[0])
+    rows, weights = _concrete_sizes(data)
+    if set_aside:
+        rows = np.where(np.append(too_small(rows[:-1], weights[:-1]), False), least, rows)
     if rows.min() < least:
         k = rows.argmin()
         sample = "The unlabelled sample" if k == data.num_known else f"Class {k}"
@@ -97,3 +122,23 @@ def require_rows(data: Data, least: int, purpose: str) -> None:
             f"{sample} has {rows[k]} row{'s' * int(rows[k] != 1)}, and {purpose} needs {least} in "
             "each class and in the unlabelled sample; add rows, or use the MELE."
         )
+
+
+def warn_of_small_classes(data: Data) -> None:
+    """Name the classes of concrete data that are set aside."""
+    if checks.is_traced(data):
+        return
+    if (small := too_small(*(each[:-1] for each in _concrete_sizes(data)))).any():
+        warnings.warn(
+            f"Classes of under {LEAST_ROWS} labelled rows were set aside: "
+            f"{np.flatnonzero(small).tolist()}. Each has a share of 0 in [0, 1], and its "
+            "unlabelled rows may count as novel; label more rows.",
+            OpenSetWarning,
+            stacklevel=4,
+        )
+
+
+def _concrete_sizes(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    with jax.ensure_compile_time_eval():  # concrete data may be a constant of the caller's `jit`
+        rows, weights = sizes(data)
+        return np.asarray(rows), np.asarray(weights)

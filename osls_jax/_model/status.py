@@ -65,7 +65,8 @@ _MESSAGES = {
         "maximum; refit with more starts."
     ),
     Status.CANNOT_TELL: (
-        "The known classes have moved too far to be told from each other or from a novel one. "
+        "The known classes cannot be told from each other or from a novel one: they have moved too "
+        "far, or have too few labelled rows. "
         f"{CHECK_ROWS}"
     ),
 }

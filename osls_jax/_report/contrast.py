@@ -6,11 +6,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._methods.drift.check import LEAST_ROWS
-from osls_jax._methods.geometry import Standardised
-from osls_jax._model.data import Data
+from osls_jax._methods.projection import LEAST_VARIANCE, within_classes
+from osls_jax._model.data import Data, pooled_features, pooled_weights
+from osls_jax._model.design import standardise
 from osls_jax._model.numerics import dot
 from osls_jax._runtime.compiling import compiled
+
+LEAST_ROWS = 8  # of a class in each sample, for its centre to be measured
+
+
+class Standardised(NamedTuple):
+    """The pooled rows' standardised features z, and `within_classes` of them."""
+
+    z: Float[Array, "q N"]
+    members: Float[Array, "K N"]
+    centres: Float[Array, "q K"]
+    residuals: Float[Array, "q N"]
+
+    @classmethod
+    def of(cls, data: Data) -> "Standardised":
+        weights = pooled_weights(data)
+        z = standardise(pooled_features(data).T, weights / weights.sum())[0]
+        return cls(z, *within_classes(z, data))
+
+    @property
+    def deviations(self) -> Float[Array, "q"]:
+        """Each feature's standard deviation within the classes."""
+        return jnp.sqrt(dot(self.residuals**2, self.members.sum(0)) + LEAST_VARIANCE)
 
 
 class Contrast(NamedTuple):

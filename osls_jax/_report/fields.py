@@ -4,28 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._methods.drift.method import DriftResult
-from osls_jax._methods.drift.trials import Trials
 from osls_jax._methods.mele import MeleResult
-from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.result import Result
-from osls_jax._methods.robust.count import Count
-from osls_jax._methods.robust.mele_checks import Candidate
+from osls_jax._methods.robust.diagnostics import Diagnostics
+from osls_jax._methods.robust.mele_checks import Check
+from osls_jax._methods.robust.method import RobustResult
+from osls_jax._methods.trials import Trials
 from osls_jax._model.status import Status
 from osls_jax._solvers.fit import Fit
 
+READINGS = ("if_unchanged", "if_drifted")
 
-def candidate_of(result: Result) -> Candidate | None:
-    """How the MELE fared, if it was considered beside the robust count."""
-    return getattr(result, "_mele", None)
+
+def diagnostics_of(result: Result) -> Diagnostics | None:
+    """Those of the robust count, and of the MELE beside it."""
+    return result.diagnostics if isinstance(result, RobustResult) else None
+
+
+def is_counted(result: Result) -> bool:
+    """Whether the rows were scored and counted, from which the guarantees come."""
+    found = diagnostics_of(result)
+    return found is not None and int(found.mele_check) != Check.CANNOT_COUNT
 
 
 def mele_of(result: Result) -> MeleResult | None:
-    """The MELE, if it was fitted, whether or not it is the answer."""
-    if candidate := candidate_of(result):
-        return candidate.result
-    return result if isinstance(result, MeleResult) else None
+    """The MELE, if it was kept, whether or not it is the answer."""
+    own = result if isinstance(result, MeleResult) else getattr(result, "mele", None)
+    return own if isinstance(own, MeleResult) and not np.isnan(own.pi).any() else None
 
 
 def fit_of(result: Result) -> Fit | None:
@@ -34,32 +40,31 @@ def fit_of(result: Result) -> Fit | None:
     return mele.fit if mele and getattr(result, "used_model", True) else None
 
 
-def goodness_of(result: Result) -> BootstrapTest | None:
-    """The test of fit, if choosing the estimate took one."""
-    return getattr(candidate_of(result), "goodness", None)
-
-
-def count_of(result: Result) -> Count | None:
-    """The robust count's details, from which the guarantees come."""
-    return getattr(result, "_count", None)
-
-
 def drift_of(result: Result) -> DriftResult | None:
-    """The drift estimate, if it has any part in the answer."""
+    """The drift estimate, if it is the answer."""
     if isinstance(result, DriftResult):
         return result
-    return getattr(result, "_followed", None) if getattr(result, "drifted", False) else None
+    return getattr(result, "if_drifted", None) if getattr(result, "drifted", False) else None
+
+
+def readings_of(result: Result) -> dict[str, Any] | None:
+    """The default's two readings, by name."""
+    found = {name: getattr(result, name, None) for name in READINGS}
+    return found if all(found.values()) and is_counted(result) else None
 
 
 def trials_of(result: Any) -> Trials | None:
     """The trials on the labelled batches, if those were given."""
-    return getattr(result, "_trials", None)
+    found = getattr(result, "trials", None)
+    return found if isinstance(found, Trials) else None
 
 
-def repeats_of(result: Result) -> Repeats | None:
-    """The rows that were merged, if there were any."""
-    repeats = getattr(result, "_repeats", None)
-    return repeats if repeats is not None and np.any(repeats.counts) else None
+def repeats_of(result: Result) -> list[int] | None:
+    """How many labelled and unlabelled rows were merged, if any were."""
+    counts = (
+        getattr(result, "repeats", None) if isinstance(result, DriftResult | RobustResult) else None
+    )
+    return np.asarray(counts).tolist() if counts is not None and np.any(counts) else None
 
 
 def status_of(result: Result) -> Status:
@@ -69,7 +74,7 @@ def status_of(result: Result) -> Status:
 
 def interval_statuses(result: Result) -> Any:
     """The status of each class's interval."""
-    if fit_of(result) and (own := getattr(mele_of(result), "_interval_status", None)) is not None:
+    if fit_of(result) and (own := getattr(mele_of(result), "interval_status", None)) is not None:
         return own
     on_edge = np.equal(result.lower, 0) | np.equal(result.upper, 1)  # type: ignore[arg-type]
     return np.maximum(np.where(on_edge, Status.BOUNDARY, Status.CONVERGED), result.status)

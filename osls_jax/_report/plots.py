@@ -9,14 +9,14 @@ import numpy as np
 from osls_jax._inference.distributions import masses
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.ratio import elr
-from osls_jax._methods.drift.projection import projected
-from osls_jax._methods.drift.trials import Trials
+from osls_jax._methods.projection import projected
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data, pooled_features, pooled_weights
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status
 from osls_jax._report import fields
 from osls_jax._report.axes import axes_of, class_names, legend, offset
+from osls_jax._report.trials import as_dict
 from osls_jax._solvers.fit import Fit
 from osls_jax._support import extras
 from osls_jax._support.text import printable
@@ -175,27 +175,31 @@ def trials(result: Any, *, labels: Sequence[Any] | None = None, ax: "Axes | None
         labels: the K + 1 classes' names. An estimator has its own.
         ax: where to draw.
     """
-    tried = fields.trials_of(result)
-    if tried is None or not np.any(tried.done):
-        raise ValueError("There are no trials to draw; give batch=, with two or more batches.")
     if hasattr(result, "classes_"):
-        return draw_trials(tried, labels or result._remarks.fitted(result._labels()), axes_of(ax))
-    checks.one_result(result.pi)
-    return draw_trials(tried, class_names(labels, len(result.pi)), axes_of(ax))
+        tried = result.trials_
+    elif tried := fields.trials_of(result):
+        checks.one_result(result.pi)
+        tried = as_dict(tried, class_names(None, len(result.pi)))
+    if not tried or not tried["each"]:
+        raise ValueError("There are no trials to draw; give batch=, with two or more batches.")
+    return draw_trials(tried, axes_of(ax), labels)
 
 
-def draw_trials(tried: Trials, labels: Sequence[Any], ax: "Axes") -> "Axes":
-    """`trials`, from the trials themselves."""
-    done, withheld, truth, estimate = map(np.asarray, tried[:4])
-    names, handles = [*map(printable, labels[:-1]), "no class"], {}
+def draw_trials(tried: Mapping[str, Any], ax: "Axes", labels: Any = None) -> "Axes":
+    """`trials`, from their summary."""
+    known, handles = tried["classes"], {}
+    names = class_names([*known, ""] if labels is None else labels, len(known) + 1)
+    names[-1] = "no class"
+    withheld = np.array([[*known, None].index(each["withheld"]) for each in tried["each"]])
+    truth, estimate = np.array([(each["truth"], each["estimate"]) for each in tried["each"]]).T
     top = 1.08 * max(truth.max(), estimate.max(), 0.1)
     ax.plot([0, top], [0, top], color="0.7", lw=0.8, zorder=0)
-    for k, colour in enumerate([*_colours(len(labels) - 1), "0.4"]):
-        if (own := done & (withheld == k)).any():
-            mark = "x" if k == len(labels) - 1 else "o"
+    for k, colour in enumerate([*_colours(len(known)), "0.4"]):
+        if (own := withheld == k).any():
+            mark = "x" if k == len(known) else "o"
             (handles[k],) = ax.plot(truth[own], estimate[own], mark, color=colour, ms=5, alpha=0.8)
     ax.set(xlabel="true novel share", ylabel="estimate", aspect="equal")
-    ax.set_title(f"{done.sum()} trials on {int(tried.batches)} labelled batches")
+    ax.set_title(f"{len(truth)} trials on {tried['batches']} labelled batches")
     legend(ax, list(handles.values()), [names[k] for k in handles], beside=True)
     ax.get_legend().set_title("withheld")  # type: ignore[union-attr]
     return ax

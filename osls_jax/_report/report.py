@@ -27,9 +27,9 @@ _REASONS = {
     Check.PASSED: "the density ratio model is seen to hold",
     Check.FEW_ROWS: f"the MELE needs {{needed}} {_EACH}",
     Check.NOT_CONVERGED: "the MELE did not converge",
-    Check.NO_CLEAR_CLASS: "the MELE fits little better than a model with no novel class",
+    Check.NO_CLEAR_CLASS: "the MELE needs a novel class, and none has been shown",
     Check.SEPARABLE: "the classes are nearly separable, and the MELE is then biased",
-    Check.DISAGREES: "the MELE's novel share lies outside the count's 95% bounds",
+    Check.DISAGREES: "the MELE's novel share lies outside the count's bounds",
     Check.POOR_FIT: "the MELE's density ratio model does not fit",
     Check.CANNOT_COUNT: f"the robust count needs {LEAST_ROWS} {_EACH}",
 }
@@ -103,11 +103,11 @@ class Report:
     @property
     def reason(self) -> str:
         """Why it is the answer, as words to follow "since"."""
-        if not self.settings or (candidate := fields.candidate_of(self.result)) is None:
+        if not self.settings or (found := fields.diagnostics_of(self.result)) is None:
             return "it was asked for"
         if fields.drift_of(self.result):
-            return _DRIFTED if self.name == "drift" else "the signs of drift are weak"
-        return _REASONS[Check(int(candidate.check))].format(needed=rows_needed(len(self.features)))
+            return _DRIFTED
+        return _REASONS[Check(int(found.mele_check))].format(needed=rows_needed(len(self.features)))
 
     def novel_features(self) -> dict[str, Any] | None:
         """The known class nearest to the rows called novel, and where they differ from it most."""
@@ -138,9 +138,14 @@ class Report:
         return None if mask is None else list(itertools.compress(self.features, mask))
 
     def estimates(self) -> dict[str, tuple[Any, Any, Any]]:
-        """The shares and their intervals' ends, by estimator, the answer's first."""
+        """The shares and their intervals' ends, by estimator or reading, the answer's first."""
         found = {NAME: self.checked and self.checked.result, self.title: self.result}
-        found |= {"robust": self.robust} if self.robust else {}
+        if readings := fields.readings_of(self.result):
+            answer, other = reversed(readings) if self.result.drifted else readings
+            found[f"{self.title}, {answer.replace('_', ' ')}"] = found.pop(self.title)
+            found[other.replace("_", " ")] = readings[other]
+        elif self.robust:
+            found["robust"] = self.robust
         return {name: tuple(self._ends(each).values()) for name, each in found.items() if each}
 
     def warnings(self) -> dict[str, str]:
@@ -195,26 +200,28 @@ class Report:
         lines, moved = [], fields.drift_of(self.result)
         if moved:
             lines += self._moves(moved)
-        elif fields.count_of(self.result) or self.novelty:
+        elif fields.is_counted(self.result) or self.novelty:
             lines.append(f"Test of no novel class: p = {(self.novelty or self.result).p_value:.3g}")
         else:
             lines.append("Not tested: whether there is a novel class, and whether the model fits.")
         if (selected := self.selected()) is not None:
             lines.append(f"Selected features: {', '.join(map(repr, selected)) or 'none'}.")
-        if self.goodness is not None:
-            lines.append(f"Test of the model's fit: p = {self.goodness.p_value:.3g}")
+        if (p_value := self._fit_p_value()) is not None:
+            lines.append(f"Test of the model's fit: p = {p_value:.3g}")
         if moved and self.guarantees is not None:
             lines.append("Under drift, no test, bound or false discovery rate holds.")
         elif self.guarantees is not None:
             level = "" if self.level is None else f" ({100 * self.level:g}% confidence)"
-            least = self.guarantees.at_least
-            lines.append(
-                f"With no model, the novel share is at least {share(float(least))}{level}."
-            )
-            lines += self._reach()
+            bound = share(float(self.guarantees.at_least))
+            lines.append(f"With no model, the novel share is at least {bound}{level}.")
+            if (least := self._detectable()) is not None:
+                lines.append(
+                    f"These samples could show a share of {least:.2g}, if it stood clear "
+                    "of the rest."
+                )
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
-        lines += self._novel_rows()
+        lines += self._readings() + self._novel_rows()
         if self.data.num_known == 1 and not moved:
             lines.append("With one known class, its drift cannot be told from a novel class.")
         if (tried := self._trials()) is not None:
@@ -225,15 +232,20 @@ class Report:
             lines.append(warnings.of_repeats(repeats))
         return lines
 
-    def _reach(self) -> list[str]:
-        """What the samples could have shown, and what the count's upper end takes for granted."""
-        if (least := self._detectable()) is None:
+    def _fit_p_value(self) -> Any:
+        """By resampling if that was done, or else by the test that the MELE passed to be used."""
+        if self.goodness is not None:
+            return self.goodness.p_value
+        found = fields.diagnostics_of(self.result) if self.name == "mele" else None
+        return None if found is None or np.isnan(found.fit_p_value) else found.fit_p_value
+
+    def _readings(self) -> list[str]:
+        """What the answer takes for granted, and the other reading beside it."""
+        if not self.settings or not (fields.is_counted(self.result) or self.name == "drift"):
             return []
-        lines = [f"These samples could show a share of {least:.2g}, if it stood clear of the rest."]
-        if self.name == "robust" and (tail := getattr(fields.count_of(self.result), "tail", None)):
-            known = f"{100 * (1 - tail.cut):.{int(tail.cut < 0.02)}f}% of them"
-            half = f", and that half or more stand out from {known}" * int(tail.cut < 0.5)
-            lines.append(f"The upper end assumes that few novel rows look like known ones{half}.")
+        lines = [f"The answer assumes that {self.result.assumption}."]
+        if fields.readings_of(self.result):
+            lines.append(f"Two readings: {warnings.both_readings(self.result)}.")
         return lines
 
     def _detectable(self) -> Any:
@@ -302,6 +314,7 @@ class Report:
     def in_brief(self) -> dict[str, Any]:
         """The part of `as_dict` that each of many samples has."""
         moved, repeats = fields.drift_of(self.result), fields.repeats_of(self.result)
+        readings = fields.readings_of(self.result)
         moves = moved and self.remarks.listed(moved.displacement, np.nan)
         return {
             **self._answer(self.checked),
@@ -309,7 +322,8 @@ class Report:
             "p_value": self.guarantees and self.guarantees.p_value,
             "detectable": self._detectable(),
             "drift": moved and {"displacement": moves, "distance": moved.distance},
-            "repeats": repeats and {"labelled": repeats.counts[0], "unlabelled": repeats.counts[1]},
+            "repeats": repeats and {"labelled": repeats[0], "unlabelled": repeats[1]},
+            **{name: readings and self._reading(readings[name]) for name in fields.READINGS},
             "selected": self.selected(),
             "warnings": self.warnings(),
             "notes": self.remarks.every_note(),
@@ -329,16 +343,20 @@ class Report:
         ends = {"lower": listed(result.lower), "upper": listed(result.upper, 1)}
         return {"shares": listed(result.pi), **ends}
 
+    def _reading(self, result: Any) -> dict[str, Any]:
+        status = _name(fields.status_of(result))
+        return {**self._ends(result), "status": status, "assumption": result.assumption}
+
     def _shares(self, result: Any) -> dict[str, Any]:
         each = self._listed(fields.interval_statuses(result), Status.BOUNDARY)
         status = _name(fields.status_of(result))
         return {**self._ends(result), "interval_status": [*map(_name, each)], "status": status}
 
     def _test_with_no_model(self) -> BootstrapTest | None:
-        count = self.guarantees and fields.count_of(self.guarantees)
-        if not self.resamples or not count or fields.drift_of(self.result):
+        found = self.guarantees
+        if not self.resamples or not found or not found.diagnostics or fields.drift_of(self.result):
             return None
-        return BootstrapTest(count.statistic, count.p_value, 0, 0, 0)  # type: ignore[arg-type]
+        return BootstrapTest(found.diagnostics.statistic, found.p_value, 0, 0, 0)  # type: ignore
 
 
 def check_resamples(resamples: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._methods.drift.trials import LEAST_BATCH, Trials
+from osls_jax._methods.trials import LEAST_BATCH, Trials
 
 MORE_BATCHES = (
     "With one labelled batch, the intervals allow for as much drift as public data sets show. "
@@ -19,15 +19,18 @@ def as_dict(trials: Trials, labels: Sequence[Any]) -> dict[str, Any]:
     done, known = np.asarray(trials.done), len(labels) - 1
     withheld, truth, estimate, found = (np.asarray(each)[done] for each in trials[1:5])
     tried, hits = (np.bincount(withheld, w, known + 1)[:known] for w in (None, found))
+    spreads = trials.count_spreads
     names = [*labels[:-1], None]
     each = zip(withheld, truth.tolist(), estimate.tolist(), found.tolist(), strict=True)
     return {
         "batches": int(trials.batches),
+        "classes": names[:-1],
         "error": float(np.abs(estimate - truth).mean()) if done.any() else None,
         "withheld": int(tried.sum()),
         "found": int(hits.sum()),
         "not_found": [labels[k] for k in np.flatnonzero(2 * hits < tried).tolist()],
         "not_tried": [labels[k] for k in np.flatnonzero(tried == 0).tolist()],
+        "count_error": None if spreads is None or not done.any() else float(spreads[0]),
         "each": [
             {"withheld": names[k], "truth": t, "estimate": e, "found": f if k < known else None}
             for k, t, e, f in each
@@ -50,9 +53,15 @@ def sentences(summary: dict[str, Any]) -> list[str]:
         f"estimate of the novel share erred by {summary['error']:.3f} on average"
     )
     if not summary["withheld"]:
-        return [f"{first}, in {count} trials. No class could be withheld."]
-    found = f"found a withheld class in {summary['found']} of {summary['withheld']} trials"
-    lines = [f"{first}, and {found}."]
+        lines = [f"{first}, in {count} trials. No class could be withheld."]
+    else:
+        found = f"found a withheld class in {summary['found']} of {summary['withheld']} trials"
+        lines = [f"{first}, and {found}."]
     if missed := ", ".join(map(str, summary["not_found"])):
         lines.append(f"It mostly could not find {missed}, so it may miss a novel class like those.")
+    if excess := summary["count_error"]:
+        lines.append(
+            f"Taking the classes to be unchanged overstated the novel share by about {excess:.2f} "
+            "beyond chance, and that reading's intervals allow for as much."
+        )
     return lines

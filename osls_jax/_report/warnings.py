@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from osls_jax._inference.bootstrap import BootstrapTest
-from osls_jax._methods.auto import degree_of_drift
-from osls_jax._methods.drift.check import DriftCheck
-from osls_jax._methods.repeats import Repeats
 from osls_jax._methods.robust.mele_checks import rows_needed
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS, says_nothing
 from osls_jax._model.status import CHECK_ROWS, Status
 from osls_jax._report import fields
+from osls_jax._report.moves import DriftCheck
 from osls_jax._solvers.fit import Fit, nearest_rival
+from osls_jax._support.text import share, span
 
 Warnings = Iterator[tuple[str, str]]
 _TEST_LEVEL = 0.05
@@ -44,12 +43,18 @@ def of_result(
     """
     yield from _of_features(data)
     if getattr(result, "drifted", False):
-        yield "drift", f"{_of_allowing(result, drift, features)} {CHECK_ROWS}"
+        yield "drift", _of_allowing(result, drift, features)
     elif drift is not None and drift.found and not hasattr(result, "drifted"):
         yield "drift", _of_drift(drift, features)
-    elif fields.count_of(result) and not hasattr(result, "drifted") and _is_tilted(result):
+    elif fields.is_counted(result) and result.diagnostics.drift:
         yield "drift", f"The known classes seem to have drifted between the samples. {_NOT_ALLOWED}"
-    elif fields.count_of(result):
+    elif fields.is_counted(result):
+        if getattr(result, "ambiguous", False):
+            yield (
+                "drift_or_novel",
+                "A novel class and a slight drift would both explain these data: "
+                f"{both_readings(result)}. {CHECK_ROWS}",
+            )
         yield from _of_count(result)
     if (repeats := fields.repeats_of(result)) and _repeated_share(repeats, data) >= _MANY_REPEATS:
         yield "repeated_rows", of_repeats(repeats)
@@ -84,13 +89,25 @@ def of_intervals(result: Any) -> Warnings:
         yield from of_status(Status(int(fields.interval_statuses(result).max())))
 
 
-def of_repeats(repeats: Repeats) -> str:
+def of_repeats(repeats: Sequence[int]) -> str:
     """How many rows were merged."""
-    counts = zip(repeats.counts, ("labelled", "unlabelled"), strict=True)
+    counts = zip(repeats, ("labelled", "unlabelled"), strict=True)
     rows = " and ".join(f"{count} {name}" for count, name in counts if count)
     return (
         f"Repeated rows: {rows} are copies or near copies of others in their sample. They count "
         "towards the shares, but not as further evidence."
+    )
+
+
+def both_readings(result: Any) -> str:
+    """The default's two novel shares, as the greater part of a sentence."""
+    still, moved = (
+        f"{share(each.pi[-1])}, in {span(each.lower[-1], each.upper[-1])}"
+        for each in (result.if_unchanged, result.if_drifted)
+    )
+    return (
+        f"the novel share is {still}, if the known classes are unchanged, and {moved}, if they "
+        "have drifted"
     )
 
 
@@ -139,16 +156,9 @@ def _of_features(data: Data) -> Warnings:
         )
 
 
-def _repeated_share(repeats: Repeats, data: Data) -> float:
+def _repeated_share(repeats: Sequence[int], data: Data) -> float:
     rows = np.count_nonzero(data.weights_train), np.count_nonzero(data.weights_test)
-    return float(np.max(np.divide(repeats.counts, rows)))
-
-
-def _is_tilted(result: Any) -> bool:
-    """Whether `Auto` would have found drift in this result of `Robust`."""
-    if result._count.exchangeability is None:
-        return False
-    return bool(degree_of_drift(result, np.False_)[0])
+    return float(np.max(np.divide(repeats, rows)))
 
 
 def _moved_most(drift: DriftCheck, features: Sequence[str]) -> str:
@@ -164,14 +174,18 @@ def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
 
 def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
     where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
-    if result._weight < 0.5:
-        return f"The known classes may have drifted{where}, so the intervals were widened."
-    return f"The known classes have drifted between the samples{where}; the answer allows for that."
+    doubt = ""
+    if fields.readings_of(result) and not result.diagnostics.is_tilted:
+        doubt = f" A large novel class would look the same: {both_readings(result)}."
+    return (
+        f"The known classes have drifted between the samples{where}; the answer allows for that."
+        f"{doubt} {CHECK_ROWS}"
+    )
 
 
 def _of_count(result: Any) -> Warnings:
-    p_value, share, counted = result.p_value, result.pi[-1], not result.used_model
-    overlap = result._count.overlap
+    p_value, counted = result.p_value, not result.used_model
+    overlap = result.diagnostics.overlap
     if p_value > _TEST_LEVEL and counted:
         yield (
             "no_novel_class",
@@ -184,10 +198,10 @@ def _of_count(result: Any) -> Warnings:
             f"No evidence of a novel class without the model (p = {p_value:.2g}), so its share "
             "rests on the density ratio model alone.",
         )
-    elif counted and overlap > max(share / 3, 0.05):
+    elif counted and overlap > 1 / 3 and overlap * result.pi[-1] > 0.05:
         yield (
             "overlap",
-            f"The novel class overlaps the known ones: {overlap / share:.0%} of the rows counted "
+            f"The novel class overlaps the known ones: {overlap:.0%} of the rows counted "
             "in it do not stand clear. Its share is probably understated, and its interval allows "
             f"for that only roughly; look for features that set it apart. {CHECK_ROWS}",
         )

@@ -1,11 +1,12 @@
 """Stable names for the classes that users store, by `pickle` or by `jax.export`.
 
 A pickle holds the format's version, a class's name and its fields, and no module's path, so a class
-may move. To rename a class or a field, raise `FORMAT` and convert the older state in `restore`.
+may move. To rename a class or a field, raise `FORMAT` and convert the older state in `_legacy`.
 """
 
 import dataclasses
 import json
+from collections.abc import Callable
 from typing import Any, SupportsIndex, TypeVar
 
 import jax
@@ -13,8 +14,9 @@ from jax import export
 
 C = TypeVar("C", bound=type)
 
-FORMAT = 3  # versions 1 and 2 named private modules; `_legacy.py` reads those
+FORMAT = 4  # `_legacy` reads the earlier ones, of which 1 and 2 named private modules
 _CLASSES: dict[str, Any] = {}
+FROM_FORMAT_3: dict[str, Callable[[dict[str, Any]], Any]] = {}  # by name, from the old fields
 
 
 def stored(cls: C) -> C:
@@ -50,6 +52,8 @@ def pytree(cls: C) -> C:
 def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
     """The object that a pickle describes."""
     check_format(version)
+    if version == 3 and name in FROM_FORMAT_3:
+        return FROM_FORMAT_3[name](fields)
     if issubclass(cls := _CLASSES[name], tuple):
         return cls(**fields)
     restored = object.__new__(cls)

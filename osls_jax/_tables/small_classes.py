@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from osls_jax._model.folds import too_small
 from osls_jax._tables.remarks import Remarks, listed
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.table import fold
-
-_MOST = 0.2  # of the labelled weight; beyond it the table is simply small, and the MELE answers
 
 
 def set_aside(rows: Rows, known: Sequence[Any], least: int, remarks: Remarks) -> Rows:
@@ -19,10 +18,12 @@ def set_aside(rows: Rows, known: Sequence[Any], least: int, remarks: Remarks) ->
     Those classes join `remarks`.
     """
     labelled = (rows.classes >= 0) & (rows.weights > 0)
-    counts = np.bincount(rows.classes[labelled], minlength=len(known))
-    small = counts < least
-    idle = labelled & small[rows.classes]
-    if not 0 < rows.weights[idle].sum() <= _MOST * rows.weights[labelled].sum():
+    counts, weights = (
+        np.bincount(rows.classes[labelled], each, len(known))
+        for each in (None, rows.weights[labelled])
+    )
+    small = too_small(counts, weights, least)
+    if not (idle := labelled & small[rows.classes]).any():
         return rows
     others = {
         fold(label): label

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from osls_jax._methods.method import Method
-from osls_jax._methods.result import Result, can_classify
+from osls_jax._methods.result import UNRECORDED, Result, can_classify
 from osls_jax._methods.robust.method import RobustResult, novel_rows
 from osls_jax.simulation._scenarios import Scenario
 from osls_jax.simulation._traced import Traced
@@ -136,7 +136,7 @@ def _discoveries(name: str, result: Any, own: dict[str, Array], truth: Truth) ->
     """Of the rows named novel, the share that are not; and of the novel rows, the share named."""
     if truth.y_test is None:
         return {}
-    scored = isinstance(result, RobustResult) and result._count is not None
+    scored = isinstance(result, RobustResult) and result.detectable is not None
     named = novel_rows(result) if scored else own.get(f"{name}.novel_rows")
     if named is None or named.dtype != bool or named.shape != truth.y_test.shape:
         return {}
@@ -146,11 +146,13 @@ def _discoveries(name: str, result: Any, own: dict[str, Array], truth: Truth) ->
 
 
 def _named(prefix: str, tree: Any) -> list[tuple[str, Array]]:
-    """A pytree's leaves under dotted names, but for private fields and a `Result`'s classifier."""
+    """A pytree's leaves under dotted names, but for private fields and `UNRECORDED` ones."""
 
     def recorded(node: Any) -> Any:
-        has_one = isinstance(node, Result) and hasattr(node, "classifier")
-        return dataclasses.replace(node, classifier=None) if has_one else node
+        if not isinstance(node, Result) or not dataclasses.is_dataclass(node):
+            return node
+        left_out = [f.name for f in dataclasses.fields(node) if f.metadata == UNRECORDED]
+        return dataclasses.replace(node, **dict.fromkeys(left_out)) if left_out else node
 
     named, tree = [], jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, Result))
     for path, leaf in jax.tree.leaves_with_path(tree):

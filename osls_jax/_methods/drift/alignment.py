@@ -9,8 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods import weighted
-from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import nearest
+from osls_jax._methods.neighbours import nearest, squared_distances
 
 _ROWS = 384  # of each sample, which are enough for one mean
 _NEIGHBOURS = 5

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from osls_jax._methods import weighted
+from osls_jax._methods import newton, weighted
 from osls_jax._methods.drift.evidence import Evidence
 from osls_jax._model.numerics import dot, ramp
 from osls_jax._support.storing import pytree
@@ -25,7 +24,7 @@ _UNTRIED = 0.015  # more error where no trial shows that the user's field is lik
 
 _PRIOR_TRIALS = 4  # that those spreads count for, beside the user's own
 _RIDGE = 0.3  # that holds the weights near those, where a trial's rows weigh 1 in all
-_NEWTON_STEPS, _LONGEST_STEP = 15, 1.0
+_NEWTON_STEPS = 15
 # Rows err together, so a class's probabilities between these are stretched to run from 0 to 1.
 _UNLIKELY, _LIKELY = 0.12, 0.78
 _UNSURE = 1.5  # in log odds, within which of its value a row's score could have been
@@ -72,6 +71,7 @@ class Estimate(NamedTuple):
         known_units: of the errors of the known classes' shares among themselves.
         hidden: the share of an extra class that was too near to count as novel.
         size: the rows that it rests on.
+        untaught: the novel share by the weights that owe nothing to the trials.
     """
 
     pi: Float[Array, "K+1"]
@@ -81,6 +81,7 @@ class Estimate(NamedTuple):
     size: Float[Array, ""]
     shared_move: Float[Array, ""]
     own_move: Float[Array, ""]
+    untaught: Float[Array, ""] | float = 1.0
 
     def squared_errors(self, truth: Float[Array, "K+1"]) -> Float[Array, "3"]:
         """In their units, and in the order of `Calibration.spreads`."""
@@ -99,7 +100,9 @@ class Estimate(NamedTuple):
             return z * (jnp.sqrt(error**2 + sampling) + calibration.allowance)
 
         down, up = margin(novel, spreads[:2] * self.units)
-        least, most = jnp.maximum(novel - down, 0), jnp.minimum(novel + up + self.hidden, 1)
+        # The sample may be unlike the batches, so their weights do not raise the lower end.
+        least = jnp.maximum(jnp.minimum(novel, self.untaught) - down, 0)
+        most = jnp.minimum(novel + up + self.hidden, 1)
         # After a long move, only the classes' pattern says which is which. A single cluster, or a
         # pattern with gaps, may be any of them, or novel.
         far = ramp(self.shared_move / calibration.longest_move, *_FAR)
@@ -121,6 +124,7 @@ def estimate(evidence: Evidence, weights: Float[Array, "S"]) -> tuple[Estimate, 
     """The shares of the evidence's rows, and each row's K + 1 probabilities."""
     offsets = jnp.asarray([0, -_UNSURE, _UNSURE], weights.dtype)
     odds = dot(weights, evidence.scores)[None] + offsets[:, None]
+    odds = jnp.vstack([odds, dot(jnp.asarray(_WEIGHTS, weights.dtype), evidence.scores)])
     too_near = ramp(evidence.too_near, 0, 0.5)
     novel = ramp(jax.nn.sigmoid(odds), _UNLIKELY, _LIKELY) * (1 - too_near)[None]
     chances = jnp.vstack([evidence.known * (1 - novel[:1]), novel[0]])
@@ -129,12 +133,13 @@ def estimate(evidence: Evidence, weights: Float[Array, "S"]) -> tuple[Estimate, 
     between = weighted.mean(evidence.known * (1 - evidence.known), evidence.weights)
     found = Estimate(
         pi,
-        jnp.abs(shares[1:] - shares[0]) + _LEAST_UNIT + moved,
+        jnp.abs(shares[1:3] - shares[0]) + _LEAST_UNIT + moved,
         between + jnp.sqrt(known * (1 - known) + 0.01) * (_LEAST_KNOWN_UNIT + moved),
         weighted.mean(evidence.too_near, evidence.weights),
         evidence.weights.sum(),
         evidence.shared_move,
         evidence.own_move,
+        shares[3],
     )
     return found, chances
 
@@ -147,19 +152,14 @@ def fitted_weights(
     A score may lose its weight, but not change its sign. Trials would otherwise learn the accidents
     of their design: that of two classes which overlap, the one that is withheld is in no doubt.
     """
-    signs, identity = jnp.sign(prior).at[0].set(0), jnp.eye(len(prior), dtype=prior.dtype)
+    ridge = _RIDGE * jnp.eye(len(prior), dtype=prior.dtype)
 
-    def improve(_: Array, current: Array) -> Array:
+    def derivatives(current: Array) -> tuple[Array, Array]:
         chances = jax.nn.sigmoid(dot(current, scores))
-        gradient = dot(scores, weights * (chances - novel)) + _RIDGE * (current - prior)
-        hessian = dot(scores * (weights * chances * (1 - chances))[None], scores.T)
-        free = (current != 0) | (signs * gradient <= 0)
-        hessian = jnp.where(free[:, None] & free[None], hessian, 0) + _RIDGE * identity
-        step = jnp.linalg.solve(hessian, jnp.where(free, gradient, 0))
-        moved = current - step / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
-        return jnp.where(signs * moved < 0, 0, moved)
+        slope = dot(scores, weights * (novel - chances)) - _RIDGE * (current - prior)
+        return slope, dot(scores * (weights * chances * (1 - chances))[None], scores.T) + ridge
 
-    return lax.fori_loop(0, _NEWTON_STEPS, improve, prior)
+    return newton.maximise(derivatives, prior, _NEWTON_STEPS, signs=jnp.sign(prior).at[0].set(0))
 
 
 def fitted_spreads(squares: Float[Array, "trials 3"], done: Array, prior: Array) -> Array:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from osls_jax._methods.drift.projection import Projection
-from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import in_blocks, nearest, row_means
+from osls_jax._methods.neighbours import in_blocks, nearest, row_means, squared_distances
+from osls_jax._methods.projection import Projection
 from osls_jax._model.numerics import dot
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree

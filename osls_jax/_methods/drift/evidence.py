@@ -15,8 +15,8 @@ from osls_jax._methods import weighted
 from osls_jax._methods.drift import mixture
 from osls_jax._methods.drift.alignment import shared_move
 from osls_jax._methods.drift.graph import graph_scores
-from osls_jax._methods.drift.projection import Projection
 from osls_jax._methods.drift.student import lengths, products
+from osls_jax._methods.projection import Projection
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, sample_weights
 from osls_jax._model.numerics import dot, ramp, take
@@ -68,7 +68,7 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     """
     row_key, start_key = jax.random.split(key)
     data, rows = subsample(row_key, data, most=most)
-    projection, n, weights = Projection.of(data), len(data.x_train), data.weights_test
+    projection, n, weights = Projection.whitened(data), len(data.x_train), data.weights_test
     x, u = jnp.split(projection(pooled_features(data)), [n], 1)
     members, used = sample_weights(data)[0][:-1, :n], weights > 0
     move = shared_move(x, data.weights_train > 0, u, used)
@@ -87,7 +87,8 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     # An extra class must earn its centre and its share, as by Akaike's criterion.
     merits = jnp.nan_to_num(fits.score.at[0].add((len(u) + 2) / weights.sum()), nan=-jnp.inf)
     index, best = jnp.where(distances > limit, merits, -jnp.inf).argmax(), merits.argmax()
-    chances, nearer = (take(fits, each).chances(products(u))[0] for each in (index, best))
+    both = take(fits, jnp.stack([index, best]))
+    chances, nearer = jax.vmap(lambda each: each.chances(products(u))[0])(both)
     chosen, novel = take(fits, index), chances[-1]
 
     moves = chosen.classes.centres[:-1] - known.centres
@@ -112,10 +113,10 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     among_known = (
         jnp.where(present[:, None], chances[:-1] + 1e-6, 0) / (chances[:-1].sum(0) + 1e-6)[None]
     )
-    both = among_known + (1 - trust) * graph.votes
+    votes = among_known + (1 - trust) * graph.votes
     evidence = Evidence(
         jnp.where(used[None], jnp.stack(scores), 0),
-        both / both.sum(0, keepdims=True),
+        votes / votes.sum(0, keepdims=True),
         jnp.where(best == index, 0, nearer[-1]),
         weights,
         rows,

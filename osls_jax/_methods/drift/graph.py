@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods import weighted
-from osls_jax._methods.geometry import squared_distances
-from osls_jax._methods.neighbours import graph, nearest, row_means, smoothed
+from osls_jax._methods.neighbours import graph, nearest, row_means, smoothed, squared_distances
 from osls_jax._model.numerics import dot
 
 _NEIGHBOURS = 10  # of an unlabelled row, in each sample

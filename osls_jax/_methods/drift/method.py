@@ -12,10 +12,10 @@ from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.calibration import Calibration, Estimate
 from osls_jax._methods.drift.classifier import NeighbourClassifier
 from osls_jax._methods.drift.evidence import gather
-from osls_jax._methods.drift.trials import Trials, run_trials
 from osls_jax._methods.method import Method
-from osls_jax._methods.repeats import Repeats, find_repeats
-from osls_jax._methods.result import Result
+from osls_jax._methods.repeats import find_repeats
+from osls_jax._methods.result import UNRECORDED, Result
+from osls_jax._methods.trials import Trials, run_trials
 from osls_jax._model import checks, folds
 from osls_jax._model.data import Data, data_status, pooled_features
 from osls_jax._model.numerics import nan_if
@@ -36,13 +36,22 @@ class DriftResult(Result):
         displacement: how far each known class has moved, in its own standard deviations.
         distance: how far the novel class lies from the nearest known one, in that one's standard
             deviations and beyond the move that all share. It is 0 if there is no compact one.
+        trials: on the labelled batches, if those were given.
+        repeats: how many labelled and unlabelled rows were merged into others that they repeat.
     """
 
     displacement: Float[Array, "K"]
     distance: Float[Array, ""]
+    trials: Trials | None = dataclasses.field(default=None, repr=False, metadata=UNRECORDED)
+    repeats: Int[Array, "2"] | None = dataclasses.field(default=None, metadata=UNRECORDED)
     _estimate: Estimate | None = dataclasses.field(default=None, repr=False)
-    _trials: Trials | None = dataclasses.field(default=None, repr=False)
-    _repeats: Repeats | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def assumption(self) -> str:
+        """What these shares take for granted, in words."""
+        return (
+            "each known class may have moved and stretched, and a novel one stands apart from all"
+        )
 
 
 @pytree
@@ -58,7 +67,7 @@ class Drift(Method[DriftResult]):
     are as fitted to nine public data sets. No theorem stands behind the intervals. The status is
     `CANNOT_TELL` if the sample is one far cluster, or if the classes have each gone their own way.
 
-    It needs 3 rows in each class and in the unlabelled sample, and is not differentiable.
+    It needs 3 unlabelled rows, is not differentiable, and treats small classes as `Robust` does.
 
     Args:
         level: the confidence level.
@@ -69,13 +78,13 @@ class Drift(Method[DriftResult]):
     novel_distance: ArrayLike = NOVEL_DISTANCE
 
     _description = "the drift estimate, which follows each class"
-    _least_rows = folds.LEAST_ROWS
+    _least_rows, _sets_aside = folds.LEAST_ROWS, True
 
     def _estimate(self, key: PRNGKeyArray, data: Data, trials: Trials | None = None) -> DriftResult:
-        repeats = find_repeats(data)
+        repeats = find_repeats(dataclasses.replace(data, batch=None))
         data = repeats.merged(data)
         trials = trials or self._trials(key, data)
-        return dataclasses.replace(self._follow(key, data, trials), _repeats=repeats)
+        return dataclasses.replace(self._follow(key, data, trials), repeats=repeats.counts)
 
     def _trials(self, key: PRNGKeyArray, data: Data) -> Trials | None:
         return run_trials(key, data, self._limit(data))
@@ -84,12 +93,12 @@ class Drift(Method[DriftResult]):
         """The result, for data whose repeats have been merged."""
         learnt, bare = _learnt(trials, data), dataclasses.replace(data, batch=None)
         result = _followed(key, bare, learnt, check_level(self.level, data), self._limit(data))
-        return dataclasses.replace(result, _trials=trials)
+        return dataclasses.replace(result, trials=trials)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: DriftResult) -> DriftResult:
         if result._estimate is None:  # version 0.2.0 stored it
             return self._estimate(key, data)
-        learnt, level = _learnt(result._trials, data), check_level(self.level, data)
+        learnt, level = _learnt(result.trials, data), check_level(self.level, data)
         lower, upper, _ = _ends(result._estimate, learnt, level)
         return dataclasses.replace(result, lower=lower, upper=upper)
 
@@ -133,7 +142,7 @@ def _followed(
     result = DriftResult(
         estimate.pi,
         lower,
-        upper,
+        jnp.where(folds.sizes(data)[0] > 0, upper, 1),  # of a class that was set aside
         first_status((fault != Status.CONVERGED, fault), (lost, Status.CANNOT_TELL)),
         model,  # type: ignore[arg-type]
         displacement=evidence.displacement,
@@ -144,9 +153,9 @@ def _followed(
 
 
 def _fault(data: Data, level: Array, limit: Array, outcome: Array) -> Int[Array, ""]:
-    valid = (folds.smallest_sample(data) >= folds.LEAST_ROWS) & (limit > 0)
+    valid, fault = folds.can_hold_out(data) & (limit > 0), data_status(data, every_class=False)
     return first_status(
-        (data_status(data) != Status.CONVERGED, data_status(data)),
+        (fault != Status.CONVERGED, fault),
         (~valid | jnp.isnan(normal_quantile(level)), Status.INVALID_INPUT),
         (~jnp.isfinite(outcome.sum()), Status.NON_FINITE),
     )

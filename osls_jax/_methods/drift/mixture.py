@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from osls_jax._methods.drift.student import Classes, Moments, lengths, products
-from osls_jax._methods.geometry import squared_distances
+from osls_jax._methods.neighbours import squared_distances
 from osls_jax._model import folds
 from osls_jax._model.numerics import dot
 from osls_jax._support.storing import pytree

@@ -84,4 +84,4 @@ def inverse_roots(covariances: Float[Array, "C d d"]) -> Float[Array, "C d d"]:
 
 def log_determinants(triangles: Float[Array, "C d d"]) -> Float[Array, "C"]:
     """The log determinants of triangular matrices."""
-    return jnp.log(jnp.diagonal(triangles, axis1=1, axis2=2)).sum(1)
+    return jnp.log(triangles.reshape(len(triangles), -1)[:, :: triangles.shape[1] + 1]).sum(1)

@@ -3,15 +3,18 @@
 It gives log density ratios, as the paper's γ·φ(x) does, so any shares can serve as its prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from osls_jax._methods import newton
 from osls_jax._methods.neighbours import in_blocks
-from osls_jax._methods.robust.features import FeatureMap, Features
-from osls_jax._methods.robust.ridge import Regression, Ridge
+from osls_jax._methods.projection import Projection
+from osls_jax._methods.robust.features import Features, matern
+from osls_jax._methods.robust.ridge import Regression
+from osls_jax._model.data import Data, sample_weights
 from osls_jax._model.numerics import dot, softmax, solve_definite
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
@@ -19,75 +22,87 @@ from osls_jax._support.storing import pytree
 _SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
 _TEMPERATURE_RIDGE = 0.05  # which keeps a temperature finite where the classes are separable
 _TEMPERATURE_STEPS, _PRIOR_STEPS = 10, 40  # of Newton's method, enough for either to converge
-_FIRST_REACH, _SHRINKING = 3, 0.9  # the longest step in a log prior, and its factor at each
-_JITTER = 1e-3  # of the mean variance, since the classes' fitted values sum to 1
+_LEAST_SHARE = 0.01  # so that the log odds of a share are finite
+_JITTER = 0.02  # of the mean variance, so that no thin direction between classes is blown up
 
 
 @pytree
-class Classifier(NamedTuple):
-    """A posterior whose logits are linear in the linear and the kernel features."""
+class KernelClassifier(NamedTuple):
+    """A posterior whose logits are linear in the linear features and in the kernel's values."""
 
-    feature_map: FeatureMap
+    projection: Projection
+    landmarks: Float[Array, "d L"]
     linear: Float[Array, "K+1 d"]
     kernel: Float[Array, "K+1 L"]
     intercepts: Float[Array, "K+1"]
 
-    def logits(self, features: Features) -> Float[Array, "K+1 rows"]:
-        slopes = dot(self.linear, features.linear) + dot(self.kernel, features.kernel)
-        return slopes + self.intercepts[:, None]
-
     @property
     def num_features(self) -> int:
-        return self.feature_map.mean.shape[0]
+        return self.projection.mean.shape[0]
 
     @compiled
     def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
         """Each class's probability for new rows."""
-        return in_blocks(lambda block: softmax(self.logits(self.feature_map(block))).T, x)
+
+        def posterior(block: Array) -> Array:
+            z = self.projection(block)
+            slopes = dot(self.linear, z) + dot(self.kernel, matern(self.landmarks, z))
+            return softmax(slopes + self.intercepts[:, None]).T
+
+        return in_blocks(posterior, x)
 
 
 @compiled
-def train(
-    feature_map: FeatureMap, features: Features, members: Float[Array, "K+1 N"]
-) -> tuple[Classifier, Float[Array, "K+1 N"]]:
-    """The classifier for equal shares, and each row's logits as if it had been left out.
-
-    Args:
-        members: each row's weight in each class. A class may be empty.
-    """
-    weights, targets = as_targets(members)
-    kernel = Ridge.of(features.kernel, weights).fit(targets)
-    linear = _discriminant(Ridge.of(features.linear, weights).fit(targets), members)
+def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) -> KernelClassifier:
+    """Learn all K + 1 classes, so that the unlabelled rows' mean posterior is π."""
+    members = responsibilities(scores, data, pi)
+    kernel = features.kernel.fit(as_targets(members))
+    linear = discriminant(features.linear.fit(as_targets(members)), members)[0]
     a, b = temperatures(jnp.stack([linear.left_out, kernel.left_out]), members)
-    intercepts = a * linear.intercepts + b * kernel.intercepts
-    classifier = Classifier(feature_map, a * linear.slopes, b * kernel.slopes, intercepts)
-    return classifier, a * linear.left_out + b * kernel.left_out
+    logits = (a * linear.fitted + b * kernel.fitted)[:, len(data.x_train) :]
+    return KernelClassifier(
+        features.projection,
+        features.landmarks,
+        a * linear.slopes,
+        b * dot(kernel.slopes, features.whitening),
+        a * linear.intercepts
+        + b * kernel.intercepts
+        + agreeing_prior(logits, data.weights_test, pi),
+    )
 
 
-def as_targets(members: Float[Array, "C N"]) -> tuple[Float[Array, "N"], Float[Array, "C N"]]:
-    """Each row's weight, and how it is shared among the classes."""
-    weights = members.sum(0)
-    return weights, members / jnp.where(weights > 0, weights, 1)[None]
+def responsibilities(scores: Any, data: Data, pi: Float[Array, "K+1"]) -> Float[Array, "K+1 N"]:
+    """Each pooled row's weight in each class: by its label, or by its `Scores` and the shares."""
+    n, known = len(data.x_train), scores.chances + 1e-12
+    # Log density ratios, each over the known classes' mixture.
+    known /= dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), known)[None]
+    novel = scores.log_odds - logit(jnp.clip(pi[-1], _LEAST_SHARE, 1 - _LEAST_SHARE))
+    logits = jnp.vstack([jnp.log(known), novel])[:, n:]
+    chances = softmax(logits + agreeing_prior(logits, data.weights_test, pi)[:, None])
+    return sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
+
+
+def as_targets(members: Float[Array, "C N"]) -> Float[Array, "C N"]:
+    """How each row's weight is shared among the classes."""
+    weights = members.sum(0, keepdims=True)
+    return members / jnp.where(weights > 0, weights, 1)
 
 
 def temperatures(logits: Float[Array, "V C N"], members: Float[Array, "C N"]) -> Float[Array, "V"]:
     """The multiples of several models' held-out logits whose sum best predicts the classes."""
-    weights, ridge = members.sum(0), _TEMPERATURE_RIDGE
+    weights, ridge = members.sum(0), _TEMPERATURE_RIDGE * jnp.eye(len(logits), dtype=logits.dtype)
     absent = jnp.where(members.sum(1, keepdims=True) > 0, 0, -jnp.inf).astype(logits.dtype)
     logits = logits - logits.mean(1, keepdims=True)
     units = jnp.sqrt(dot((logits**2).mean(1), weights) / weights.sum() + 1e-12)
     logits = logits / units[:, None, None]
 
-    def newton(_: Array, multiples: Array) -> Array:
+    def derivatives(multiples: Array) -> tuple[Array, Array]:
         chances = softmax((multiples[:, None, None] * logits).sum(0) + absent)
         centred = (logits - (logits * chances[None]).sum(1, keepdims=True)).reshape(len(logits), -1)
-        slope = dot(centred, members.ravel()) - ridge * multiples
         curvature = dot(centred * (chances * weights[None]).reshape(1, -1), centred.T)
-        curvature += ridge * jnp.eye(len(logits), dtype=logits.dtype)
-        step = solve_definite(curvature, slope)
-        return multiples + step / jnp.maximum(jnp.abs(step).max(), 1)
+        return dot(centred, members.ravel()) - dot(ridge, multiples), curvature + ridge
 
-    return lax.fori_loop(0, _TEMPERATURE_STEPS, newton, jnp.zeros_like(units)) / units
+    return newton.maximise(derivatives, jnp.zeros_like(units), _TEMPERATURE_STEPS) / units
 
 
 def agreeing_prior(
@@ -100,34 +115,37 @@ def agreeing_prior(
     """
     prior = jnp.log(pi)
 
-    def newton(index: Array, shift: Array) -> Array:
+    def derivatives(shift: Array) -> tuple[Array, Array]:
         chances = softmax(logits + (prior + shift)[:, None])
         totals = dot(chances, weights)
         curvature = jnp.diag(totals + _SLACK) - dot(chances * weights[None], chances.T)
-        step = solve_definite(curvature, weights.sum() * pi - totals - _SLACK * shift)
-        # Between well-separated classes the slope is flat, and a full step would overshoot.
-        reach = _FIRST_REACH * _SHRINKING ** jnp.asarray(index, pi.dtype)
-        return shift + step / jnp.maximum(jnp.abs(step).max() / reach, 1)
+        return weights.sum() * pi - totals - _SLACK * shift, curvature
 
-    return prior + lax.fori_loop(0, _PRIOR_STEPS, newton, jnp.zeros_like(pi))
+    return prior + newton.maximise(derivatives, jnp.zeros_like(pi), _PRIOR_STEPS, reach=3)
 
 
-def _discriminant(regression: Regression, members: Array) -> Regression:
+def discriminant(
+    regression: Regression, members: Float[Array, "C N"]
+) -> tuple[Regression, Float[Array, "C N"]]:
     """Discriminant analysis of a regression's fitted values, in which no class masks another.
 
+    It gives the logits, and each left-out row's squared Mahalanobis distance from each class.
     Reference: Hastie, Buja and Tibshirani (1995), "Penalized Discriminant Analysis".
     """
     fitted, sizes = regression.fitted, members.sum(1)
     centre = dot(fitted, members.sum(0)) / sizes.sum()
-    fitted = fitted - centre[:, None]
+    fitted, held = fitted - centre[:, None], regression.left_out - centre[:, None]
     means = dot(members, fitted.T) / (sizes[:, None] + 1e-6)
     total = dot(fitted * members.sum(0)[None], fitted.T) / sizes.sum()
     within = total - dot(means.T * sizes[None], means) / sizes.sum()
-    jitter = (_JITTER * jnp.diag(total).mean() + 1e-12) * jnp.eye(len(total), dtype=total.dtype)
-    slopes = solve_definite(within + jitter, means.T).T
-    offsets = -0.5 * (slopes * means).sum(1) - dot(slopes, centre)
-    return Regression(
+    identity = jnp.eye(len(total), dtype=total.dtype)
+    within += (_JITTER * jnp.diag(total).mean() + 1e-12) * identity
+    precision = solve_definite(within, identity)
+    slopes = dot(means, precision)
+    offsets = -0.5 * (slopes * means).sum(1)
+    logits = Regression(
         dot(slopes, regression.slopes),
-        dot(slopes, regression.intercepts) + offsets,
-        *(dot(slopes, values) + offsets[:, None] for values in regression[2:]),
+        dot(slopes, regression.intercepts - centre) + offsets,
+        *(dot(slopes, values) + offsets[:, None] for values in (fitted, held)),
     )
+    return logits, (dot(precision, held) * held).sum(0, keepdims=True) - 2 * logits.left_out

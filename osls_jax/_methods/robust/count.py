@@ -1,155 +1,226 @@
-"""The robust count from end to end: scores, then shares, then a classifier that agrees."""
+"""Step 2: shares from counts of the rows whose held-out novelty score is low.
 
-from typing import Any, NamedTuple
+If no novel row scores below a threshold, then among the rows below it
+
+    P(below, nearest class j | unlabelled) = Σ_{k<K} π_k P(below, nearest class j | labelled k),
+
+which is K linear equations for the known shares; the novel share is what they leave. A novel row
+that does score so low is counted as known, so a lenient threshold understates the novel share,
+while a strict one is noisy. As in best bin estimation (Garg and others, 2021), the threshold is
+the one with the highest lower bound.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+from scipy import special
 
 from osls_jax._inference.intervals import normal_quantile
-from osls_jax._methods.robust import classifier, cross_fitting
-from osls_jax._methods.robust.classifier import Classifier
-from osls_jax._methods.robust.conformal import Calibration, Conformal
-from osls_jax._methods.robust.cross_fitting import Scores
-from osls_jax._methods.robust.exchangeability import Exchangeability
-from osls_jax._methods.robust.features import Features, make_features
-from osls_jax._methods.robust.rare import Tail
-from osls_jax._methods.robust.stacking import stack
-from osls_jax._methods.robust.threshold import Shares, Thresholds
+from osls_jax._methods import weighted
+from osls_jax._methods.robust.conformal import Conformal
+from osls_jax._methods.robust.scores import Scores
 from osls_jax._model import folds
-from osls_jax._model.data import Data, data_status, sample_weights
-from osls_jax._model.numerics import dot, nan_if, softmax
-from osls_jax._model.status import Status, first_status
-from osls_jax._runtime.compiling import compiled
+from osls_jax._model.data import Data, pooled_weights
+from osls_jax._model.numerics import dot, solve_definite
 from osls_jax._support.storing import pytree
 
-_LEAST_SHARE = 0.01  # so that the log odds of a share are finite
-_BOUNDS_LEVEL = 0.95  # of those on the MELE, so that the level asked for does not pick the estimate
+# Choices are made at this size and normal quantile, so that the level does not pick the estimate.
+SIGNIFICANCE, _Z = 0.05, 1.96
+# The upper end assumes that half of the novel rows outscore the first share of the known ones. The
+# MELE is for a novel class that overlaps them more, so where its model holds the second is assumed.
+OUTSCORED = 0.95, 0.7
+# The shares of labelled rows below the thresholds, closest together near 1, where the best usually
+# lies. One more threshold, the last, keeps every row.
+_KEPT = 1 - np.linspace(0.93, 0, 40) ** 2
+_CLEAR = int(np.searchsorted(_KEPT, 0.97))  # a row above this threshold stands clear of the known
+_EM_STEPS = 50  # for the known shares; each is a K by K product
+_PRIOR_ROWS = 3.0  # in the labelled shares, which part classes that the data cannot tell apart
+_UNSEEN_SHARE = 0.05  # of novel rows, taken to lie near the classes in proportion, if few are seen
+_JITTER = 1e-5  # of the equations' scale, so that singular ones give wide intervals and no NaN
+# In standard errors: how far below an estimate its bound lies, how far short of the best a bound
+# may fall and still count, and by how much the threshold that is chosen understates a share.
+_MARGIN, _SOFTNESS, _BIAS = 3.0, 3.0, 2.0
+
+
+class Shares(NamedTuple):
+    """Estimates and interval ends for classes 0..K."""
+
+    pi: Float[Array, "K+1"]
+    lower: Float[Array, "K+1"]
+    upper: Float[Array, "K+1"]
 
 
 @pytree
-class Count(NamedTuple):
-    """What counting the scores shows, from which intervals follow at any level.
+class ThresholdCount(NamedTuple):
+    """The shares, and all that their intervals need at any level.
 
     Attributes:
-        overlap: the part of the novel share that does not stand clear of the known classes.
-        statistic: of the test of "no novel class".
-        p_value: of that test.
-        exchangeability: the signs of drift. Version 0.2.0 stored none, nor what follows.
-        detectable: the least share that the test would usually find.
+        nearest: how the novel rows divide among the known classes that they lie nearest to.
+        variances: of the known shares, as multiples of each of those squared and of 1.
+        counted: the novel share before its bias was corrected, and its standard error.
+        strict: the same at the upper end's threshold, each over the part of it that is seen there.
+        loose: the same under the weaker assumption.
     """
 
-    thresholds: Thresholds
+    pi: Float[Array, "K+1"]
+    nearest: Float[Array, "K"]
+    variances: Float[Array, "K K+1"]
+    counted: Float[Array, "2"]
+    strict: Float[Array, "2"]
+    loose: Float[Array, "2"]
     conformal: Conformal
-    overlap: Float[Array, ""]
-    statistic: Float[Array, ""]
-    p_value: Float[Array, ""]
-    exchangeability: Exchangeability | None = None
-    tail: Tail | None = None
-    detectable: Float[Array, ""] | None = None
 
-    @classmethod
-    def of(cls, thresholds: Thresholds, conformal: Conformal) -> "Count":
-        return cls(
-            thresholds, conformal, thresholds.overlap, conformal.statistic, conformal.p_value
-        )
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest novel share that the MELE may have."""
+        return self.conformal.at_least(1 - SIGNIFICANCE), self.loose[0] + _Z * self.loose[1]
 
-    @compiled
+    @property
+    def least(self) -> Float[Array, ""]:
+        """The novel share's 95% lower end, from its standard error alone."""
+        return self.counted[0] - _Z * self.counted[1]
+
     def shares(self, level: Array) -> Shares:
-        z, found, tail = normal_quantile(level), self.p_value < 1 - level, self.tail
-        counted = self.thresholds.shares(z, found, tail is None)
-        return tail.sharpened(counted, self.thresholds, self.conformal, level) if tail else counted
+        """The shares with their intervals."""
+        z, known, novel = normal_quantile(level), self.pi[:-1], self.pi[-1]
+        margin, test = z * self.counted[1], self.conformal
+        least = jnp.maximum(self.counted[0] - margin, test.at_least((1 + level) / 2))
+        least = jnp.clip(jnp.where(test.p_value < 1 - level, least, 0), 0, novel)
+        most = jnp.minimum(jnp.maximum(self.strict[0] + z * self.strict[1], novel + margin), 1)
 
-    @compiled
-    def at_least(self, level: Array, pi: Array) -> Float[Array, ""]:
-        """The lower bound on the novel share, made lower still if it would pass the estimate."""
-        return jnp.minimum(self.conformal.at_least(level), pi[-1])
+        def reach(shares: Array) -> Array:
+            return z * jnp.sqrt(dot(self.variances, jnp.append(shares**2, 1)))
+
+        # As in Fieller's interval, a share that could be larger brings the noise of a larger one.
+        sampling = reach(jnp.minimum(known + reach(known), 1))
+        # What the novel share's interval has beyond sampling error comes from the known classes.
+        lower = known - sampling - self.nearest * (most - novel - margin).clip(0)
+        upper = known + sampling + self.nearest * (novel - least - margin).clip(0)
+        return Shares(self.pi, jnp.append(lower.clip(0), least), jnp.append(upper.clip(0, 1), most))
 
 
-class Counted(NamedTuple):
-    """The robust count's answer. Every float in it is NaN if the status is a failure.
+def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""], Float[Array, ""]]:
+    """The count, and its `overlap` and `detectable` share, as in `Diagnostics`."""
+    everything, sizes = _rates(scores, data, jnp.zeros(0, scores.novelty.dtype))
+    if_none = known_shares(everything[0], sizes)  # were no row novel
+    unit = jnp.where(sizes[:-1] > 0, if_none / sizes[:-1], 0)
+    test, unseen = Conformal.of(scores, unit, data), dot(if_none, unit)
+    labelled = scores.novelty[: len(data.x_train)]
+    thresholds = weighted.quantiles(labelled, unit[data.y_train] * data.weights_train, _KEPT)
+    rates = _rates(scores, data, thresholds)[0]
+    known = jax.vmap(known_shares, (0, None))(rates, sizes)
+    known = known.at[:-1].multiply(1 + unseen)  # one row in n + 1 lies above every labelled one
+    novel, kept = 1 - known.sum(1), rates[:, :-1].sum(2)
 
-    Attributes:
-        bounds: the least and the greatest novel share that it allows the MELE.
-        responsibilities: each unlabelled row's probabilities, as the classifier was taught them.
+    noise = standard_errors(if_none, kept, sizes, unseen)
+    weights = threshold_weights(novel, noise)
+    known, counted = dot(weights, known), dot(weights, novel).clip(0, 1)
+    known = with_novel(known, counted)[:-1]
+    # One more unlabelled row is allowed for, so that a count of 0 has an error too.
+    errors = jnp.hypot(standard_errors(known, kept, sizes, unseen), 1 / sizes[-1])
+    nearest = with_novel((if_none - known).clip(0) + _UNSEEN_SHARE * if_none, 0)[:-1]
+    strict, loose = upper_bounds(novel, errors, counted)
+    estimate = corrected(counted, dot(weights, noise), test.p_value < SIGNIFICANCE)
+    estimate = jnp.where(says_nothing(test, strict), 0, estimate)
+    pi = with_novel((known - (estimate - counted) * nearest).clip(1e-9 * if_none), estimate)
+    found = ThresholdCount(
+        pi,
+        nearest,
+        known_variances(jnp.tensordot(weights, rates, 1, precision="highest"), sizes),
+        jnp.stack([counted, dot(weights, errors)]),
+        strict,
+        loose,
+        test,
+    )
+    return found, (1 - novel[_CLEAR] / (pi[-1] + 1e-9)).clip(0, 1), test.detectable(unit)
+
+
+def says_nothing(test: Conformal, strict: Float[Array, "2"]) -> Bool[Array, ""]:
+    """Whether the novel share's 95% interval is all of [0, 1]."""
+    return ~(test.p_value < SIGNIFICANCE) & (strict[0] + _Z * strict[1] >= 1)
+
+
+def known_shares(rates: Float[Array, "K+1 K"], sizes: Float[Array, "K+1"]) -> Float[Array, "K"]:
+    """The most likely solution of the equations that is not negative, by EM."""
+    confusion, counts, kept = rates[:-1] + 1e-12, rates[-1] * sizes[-1], rates[:-1].sum(1)
+    prior = _PRIOR_ROWS * kept * sizes[:-1] / (dot(kept, sizes[:-1]) + 1e-12)
+    worth = counts.sum() / (counts.sum() + _PRIOR_ROWS) / (sizes[-1] * kept + 1e-12)
+
+    def improve(_: Array, pi: Array) -> Array:
+        rows = pi * dot(confusion, counts / (dot(pi, confusion) + 1e-30))
+        return jnp.where(kept > 0, (rows + prior) * worth, 0)
+
+    return lax.fori_loop(0, _EM_STEPS, improve, sizes[:-1] / sizes[:-1].sum())
+
+
+def standard_errors(
+    known: Float[Array, "K"], kept: Float[Array, "T K"], sizes: Float[Array, "K+1"], unseen: Array
+) -> Float[Array, "T"]:
+    """Of the novel share at each threshold, from the binomial counts of both samples.
+
+    Args:
+        kept: the part of each labelled class that lies below each threshold.
+        unseen: the share of the known rows that one labelled row stands for.
     """
-
-    shares: Shares
-    status: Int[Array, ""]
-    classifier: Classifier
-    counts: Count
-    bounds: Float[Array, "2"]
-    responsibilities: Float[Array, "K+1 m"]
+    inverse, labelled = 1 / jnp.maximum(kept, 1e-6), known**2 / (sizes[:-1] + 1e-12)
+    variance = (dot(inverse, known) - known.sum() ** 2) / sizes[-1] + dot(inverse - 1, labelled)
+    return jnp.sqrt(variance.clip(0) + unseen * (unseen + 1 / sizes[-1]))
 
 
-def robust_count(key: PRNGKeyArray, data: Data, level: Any, given: Array | None) -> Counted:
-    """The count, of cross-fitted scores or of those given for the pooled rows."""
-    feature_key, fold_key, members = _begin(key, data)
-    feature_map, features = make_features(feature_key, data)
-    logits = classifier.train(feature_map, features, members)[1]
-    if given is None:
-        scores = cross_fitting.cross_fit(fold_key, data, features, logits)
-    else:
-        scores = cross_fitting.from_scores(given, data, logits)
-    count, status = _count(scores, data, level)
-    shares, widest = count.shares(level), count.shares(level.dtype.type(_BOUNDS_LEVEL))
-    responsibilities, members = _assign(scores, data, shares.pi)
-    model = classifier.train(feature_map, features, members)[0]
-    return _conclude(
-        Counted(shares, status, model, count, widest.upper, responsibilities), features
-    )
+def threshold_weights(novel: Float[Array, "T"], noise: Float[Array, "T"]) -> Float[Array, "T"]:
+    """A soft choice of the threshold whose lower bound on the novel share is the highest."""
+    bounds = novel - _MARGIN * noise
+    return jax.nn.softmax(bounds / (_SOFTNESS * noise[bounds.argmax()]))
 
 
-@compiled
-def _begin(key: Array, data: Data) -> tuple[Array, Array, Float[Array, "K+1 N"]]:
-    feature_key, fold_key = jax.random.split(key)
-    return feature_key, fold_key, sample_weights(data)[0]
+def corrected(counted: Array, noise: Array, found: Bool[Array, ""]) -> Float[Array, ""]:
+    """The novel share less its bias, which a threshold that balances the two ties to the noise."""
+    return jnp.minimum(counted + found * _BIAS * noise * jnp.sqrt(1 - counted), 1)
 
 
-@compiled
-def _count(scores: Scores, data: Data, level: Array) -> tuple[Count, Int[Array, ""]]:
-    calibration = Calibration.of(scores, data)
-    thresholds = Thresholds.of(scores, calibration, data)
-    invalid = (folds.smallest_sample(data) < folds.LEAST_ROWS) | ~((level > 0) & (level < 1))
-    status = first_status(
-        (data_status(data) != Status.CONVERGED, data_status(data)),
-        (invalid, Status.INVALID_INPUT),
-        (
-            ~jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves((scores, thresholds))))),
-            Status.NON_FINITE,
-        ),
-    )
-    conformal = Conformal.of(scores, calibration, data)
-    return Count.of(thresholds, conformal)._replace(
-        exchangeability=Exchangeability.of(scores, data),
-        tail=Tail.of(scores, calibration, data),
-        detectable=conformal.detectable(calibration),
-    ), status
+def upper_bounds(
+    novel: Float[Array, "T"], errors: Float[Array, "T"], counted: Array
+) -> Float[Array, "2 2"]:
+    """For each assumption, the novel share and its error, over the part that a threshold sees.
+
+    That part is read from a binormal ROC curve, at the threshold whose bound should be the lowest.
+    """
+    cuts = special.ndtri(_KEPT)[None] - special.ndtri(OUTSCORED)[:, None]
+    seen = jnp.asarray(np.maximum(1 - special.ndtr(cuts) / _KEPT[None], 1e-6), novel.dtype)
+    best = ((counted + _Z * errors[None, :-1]) / seen).argmin(1)
+    return jnp.column_stack([novel[best].clip(0), errors[best]]) / seen[[0, 1], best][:, None]
 
 
-@compiled
-def _assign(scores: Scores, data: Data, pi: Array) -> tuple[Array, Array]:
-    """The unlabelled rows' probabilities by their scores, and all rows' weights by class."""
-    n, samples = len(data.x_train), cross_fitting.samples_of(data, scores.chances)
-    found = stack(scores.averaged[None], (1,), samples)
-    # Log density ratios, each over the known classes' mixture.
-    known = scores.chances + 1e-12
-    known /= dot((pi[:-1] + 1e-6) / (pi[:-1] + 1e-6).sum(), known)[None]
-    novel = found.log_odds - logit(jnp.clip(found.share(samples), _LEAST_SHARE, 1 - _LEAST_SHARE))
-    logits = jnp.concatenate([jnp.log(known), novel[None]])[:, n:]
-    chances = softmax(logits + classifier.agreeing_prior(logits, data.weights_test, pi)[:, None])
-    return chances, sample_weights(data)[0].at[:, n:].set(chances * data.weights_test[None])
+def known_variances(rates: Float[Array, "K+1 K"], sizes: Array) -> Float[Array, "K K+1"]:
+    """The delta method: each share's variance from each sample's multinomial counts."""
+    confusion, absent = rates[:-1], sizes[:-1] == 0
+    normal = dot(confusion, confusion.T)
+    jitter = (_JITTER * normal.max() + 1e-12) * jnp.eye(len(normal), dtype=normal.dtype)
+    influence = solve_definite(normal + jitter, confusion)
+    spread = (dot(influence**2, rates.T) - dot(influence, rates.T) ** 2).clip(0)
+    rows = jnp.where(sizes > 0, 1 / sizes, 0)[None]
+    # One more row of the most influential kind, so that a count of 0 has an error too.
+    variances = (spread + (influence**2).max(1, keepdims=True) * rows) * rows
+    return jnp.where(absent[:, None], 1e6, variances)
 
 
-@compiled
-def _conclude(counted: Counted, features: Features) -> Counted:
-    """Give the classifier the shares as its prior, and the bounds their lower end."""
-    model, conformal = counted.classifier, counted.counts.conformal
-    logits = model.logits(features)[:, -len(conformal.weights) :]
-    prior = classifier.agreeing_prior(logits, conformal.weights, counted.shares.pi)
-    counted = counted._replace(
-        classifier=model._replace(intercepts=model.intercepts + prior),
-        bounds=jnp.stack([conformal.at_least(_BOUNDS_LEVEL), counted.bounds[-1]]),
-    )
-    return nan_if(counted.status != Status.CONVERGED, counted)
+def with_novel(known: Float[Array, "K"], novel: ArrayLike) -> Float[Array, "K+1"]:
+    """The shares with this novel share, and the known ones in these proportions."""
+    return jnp.append((1 - novel) * known / (known.sum() + 1e-30), novel)
+
+
+def _rates(
+    scores: Scores, data: Data, thresholds: Float[Array, "T"]
+) -> tuple[Float[Array, "T+1 K+1 K"], Float[Array, "K+1"]]:
+    """P(below, nearest class | sample) at each threshold and above them all, and the sizes."""
+    below = jnp.searchsorted(thresholds, scores.novelty, method="compare_all")
+    cells, classes = (below, folds.sample_of(data), scores.chances.argmax(0)), data.num_known
+    counts = jnp.zeros((len(thresholds) + 1, classes + 1, classes), thresholds.dtype)
+    counts = counts.at[cells].add(pooled_weights(data), mode="drop")
+    sizes = counts.sum((0, 2))
+    return jnp.cumsum(counts, 0) / (sizes[None, :, None] + 1e-30), sizes

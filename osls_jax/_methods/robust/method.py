@@ -1,31 +1,33 @@
 """Shares, classes and guarantees that hold when the sample is small or the model is wrong."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._inference.intervals import check_level
-from osls_jax._methods.mele import Mele
+from osls_jax._methods.mele import Mele, MeleResult
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
-from osls_jax._methods.result import Result
-from osls_jax._methods.robust import mele_checks
+from osls_jax._methods.result import UNRECORDED, Either, Result
+from osls_jax._methods.robust import classifier, diagnostics, mele_checks
 from osls_jax._methods.robust.conformal import Conformal
-from osls_jax._methods.robust.count import Count, robust_count
-from osls_jax._methods.robust.mele_checks import Candidate, Check
+from osls_jax._methods.robust.count import OUTSCORED, ThresholdCount, count, says_nothing
+from osls_jax._methods.robust.diagnostics import Diagnostics
+from osls_jax._methods.robust.features import make_features
+from osls_jax._methods.robust.mele_checks import Check
+from osls_jax._methods.robust.scores import Scores, score
 from osls_jax._model import checks, folds
-from osls_jax._model.data import Data, check_data
-from osls_jax._model.numerics import cond
+from osls_jax._model.data import Data, check_data, data_status
+from osls_jax._model.numerics import nan_if, optional, select
+from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import SolverName
 from osls_jax._support.storing import pytree
-
-R = TypeVar("R", bound="RobustResult")
 
 
 @pytree
@@ -37,15 +39,31 @@ class RobustResult(Result):
         used_model: whether the MELE is the answer.
         at_least: a one-sided lower confidence bound on the novel share, which needs no model.
         p_value: of "no novel class", which needs none either.
+        diagnostics: the test of drift, the checks on the MELE, and how far the classes overlap.
+        repeats: how many labelled and unlabelled rows were merged into others that they repeat.
+        mele: the MELE's own result, if it is the answer; otherwise None, or NaN in `jit`.
     """
 
     used_model: Bool[Array, ""]
     at_least: Float[Array, ""]
     p_value: Float[Array, ""]
-    _mele: Candidate = dataclasses.field(repr=False)
-    _count: Count | None = dataclasses.field(default=None, repr=False)
-    _responsibilities: Float[Array, "K+1 m"] | None = dataclasses.field(default=None, repr=False)
-    _repeats: Repeats | None = dataclasses.field(default=None, repr=False)
+    diagnostics: Diagnostics | None = dataclasses.field(default=None, metadata=UNRECORDED)
+    repeats: Int[Array, "2"] | None = dataclasses.field(default=None, metadata=UNRECORDED)
+    mele: MeleResult | None = dataclasses.field(default=None, repr=False, metadata=UNRECORDED)
+    _count: ThresholdCount | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def assumption(self) -> str:
+        """What these shares take for granted, in words."""
+        checks.one_result(self.pi)
+        unchanged = "each known class looks the same in both samples"
+        if self.used_model:
+            return f"{unchanged}, and the density ratio model holds"
+        loose = self.diagnostics and self.diagnostics.mele_check == Check.NO_CLEAR_CLASS
+        return (
+            f"{unchanged} and, for the upper end, of the novel rows half or more stand out from "
+            f"{OUTSCORED[bool(loose)]:.0%} of the known ones"
+        )
 
     @property
     def detectable(self) -> Float[Array, ""] | None:
@@ -54,18 +72,19 @@ class RobustResult(Result):
         The test finds it at level 5% some four times in five, if its rows stand clear of every
         labelled one. It assumes no drift, and is None if no rows could be held out.
         """
-        return self._count and self._count.detectable
+        return self._count and self.diagnostics and self.diagnostics.detectable
 
-    def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
-        """Each class's probability, for rows from the unlabelled population."""
-        if (mele := self._mele.result) is None:
-            return super().posterior(x)
-        checks.one_result(self.pi)
-        return cond(
-            self.used_model,
-            lambda: mele.posterior(self._aligned(x)),
-            lambda: Result.posterior(self, x),
-        )
+    def _at(self, key: PRNGKeyArray, data: Data, mele: Mele) -> "RobustResult":
+        """A concrete result, with its intervals and its bound at this MELE's level."""
+        if (own := self.mele) is not None:
+            data = dataclasses.replace(data, batch=None)
+            if self.repeats is not None and np.any(self.repeats):
+                data = find_repeats(data).merged(data)
+            own = mele._with_intervals(key, data, own)
+        if own is not None and self._count is None:
+            ends: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "status": own.status}
+            return dataclasses.replace(self, **ends, mele=own)
+        return _answered(dataclasses.replace(self, mele=own), check_level(mele.level, data))
 
 
 @pytree
@@ -73,18 +92,19 @@ class RobustResult(Result):
 class Robust(Method[RobustResult]):
     """The MELE where its conditions are seen to hold, and otherwise a count that needs no model.
 
-    Every row gets a cross-fitted novelty score. The shares come from counting the rows that score
-    low in each sample. That assumes no drift, and that few novel rows score as low as most
-    labelled ones do; where the classes overlap more, it understates the novel share. `at_least`
-    and `p_value` assume only the first.
+    Every row gets a held-out novelty score. The shares come from counting the rows that score low
+    in each sample. That assumes no drift, and that few novel rows score as low as most labelled
+    ones do; where the classes overlap more, it understates the novel share. `at_least` and
+    `p_value` assume only the first.
 
     The MELE and its intervals are used instead if, for each of a class's q + 1 coefficients,
-    every sample has 10 rows and the novel class 10 rows' worth of overlap with the others; its
-    novel share lies within the count's 95% bounds; the Hannan–Quinn criterion prefers it to no
-    novel class; and `goodness_of_fit` does not reject at 2%.
+    every sample has 10 rows and the novel class 10 rows' worth of overlap with the others; a test
+    of its model does not reject at 0.5%; its novel share lies within the count's bounds; and
+    `p_value` is under 5%.
 
-    It needs 3 rows in each class and in the unlabelled sample, and is not differentiable. A row
-    moves between folds whole, with its weight, and rows that repeat others are first merged.
+    It needs 3 rows in the unlabelled sample, and is not differentiable. Rows that repeat others are
+    first merged. A class of under 3 rows is set aside, with a share of 0 in [0, 1], unless such
+    classes hold over a fifth of the labelled rows.
 
     Args:
         level: the confidence level of the intervals and of `at_least`.
@@ -96,14 +116,14 @@ class Robust(Method[RobustResult]):
     method: SolverName = dataclasses.field(default="auto", metadata={"static": True})
 
     _description = "the robust count, which needs no model"
-    _least_rows = folds.LEAST_ROWS
+    _least_rows, _sets_aside = folds.LEAST_ROWS, True
 
     def _estimate(self, key: PRNGKeyArray, data: Data, scores: Array | None = None) -> RobustResult:
         data, mele = dataclasses.replace(data, batch=None), Mele(**vars(self))
         return count_or_mele(key, data, find_repeats(data), mele, scores, fall_back=False)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: RobustResult) -> RobustResult:
-        return with_intervals(key, data, Mele(**vars(self)), result)
+        return result._at(key, data, Mele(**vars(self)))
 
 
 def robust_proportions(
@@ -112,7 +132,7 @@ def robust_proportions(
     """`methods.Robust(level=level)(key, data)`, perhaps with your own novelty scores.
 
     Args:
-        key: for the folds, the kernel's landmarks and the test of fit.
+        key: for the folds and the kernel's landmarks.
         data: from `make_data`.
         level: the confidence level.
         scores: in place of the built-in ones: n + m numbers with the labelled rows first, or a
@@ -147,16 +167,12 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
         )
     checks.one_result(estimate.pi)
     fdr = checks.scalar(fdr, "fdr", 0, 1, strict=True).astype(estimate.pi.dtype)
-    drifted = getattr(estimate, "drifted", False)
-    return _discoveries(estimate._count.conformal, estimate._repeats, drifted, fdr)
+    return _discoveries(estimate._count.conformal, getattr(estimate, "drifted", False), fdr)
 
 
 @compiled
-def _discoveries(
-    conformal: Conformal, repeats: Repeats | None, drifted: Array, fdr: Array
-) -> Array:
-    named = conformal.discoveries(fdr) & ~drifted
-    return named if repeats is None else repeats.spread(named)
+def _discoveries(conformal: Conformal, drifted: Array, fdr: Array) -> Array:
+    return conformal.discoveries(fdr) & ~drifted
 
 
 def count_or_mele(
@@ -164,73 +180,117 @@ def count_or_mele(
     data: Data,
     repeats: Repeats,
     mele: Mele,
-    scores: Array | None,
+    given: Array | None,
     *,
     fall_back: bool,
 ) -> RobustResult:
     """The robust count, or the MELE if that passes its checks.
 
     Args:
+        given: the caller's own scores.
         fall_back: whether the MELE stands in if there are too few rows to count.
     """
-    level, (test_key, count_key) = check_level(mele.level, data), _keys(key)
-    data = repeats.merged(data)
-    candidate = mele_checks.fit_if_useful(key, data, mele, fall_back)
-    if not checks.is_traced(candidate.check) and candidate.check == Check.CANNOT_COUNT:
-        return _uncounted(candidate, repeats)
-    counted = robust_count(count_key, data, level, scores)
-    candidate = mele_checks.checked(test_key, data, mele, candidate, counted.bounds)
-    used, own = mele_checks.is_used(candidate.check), (*counted.shares, counted.status)
-    pi, lower, upper, status = (
-        own
-        if (other := candidate.result) is None
-        else cond(used, lambda: (other.pi, other.lower, other.upper, other.status), lambda: own)
-    )
-    return RobustResult(
-        pi,
-        lower,
-        upper,
-        status,
-        counted.classifier,  # type: ignore[arg-type]
-        used_model=checks.cast(used, bool),
-        at_least=counted.counts.at_least(level, pi),
-        p_value=counted.counts.p_value,
-        _mele=candidate,
-        _count=counted.counts,
-        _responsibilities=counted.responsibilities,
-        _repeats=repeats,
-    )
+    level, data = check_level(mele.level, data), repeats.merged(data)
+    (n, width), check = data.x_train.shape, checks.cast(int(Check.FEW_ROWS), np.int32)
+    fitted, p_value = None, checks.cast(np.nan, level.dtype)
+    if fall_back or min(n / data.num_known, len(data.x_test)) >= mele_checks.rows_needed(width):
+        check = mele_checks.check_rows(data, fall_back=fall_back)
+        fitted = optional(check != Check.FEW_ROWS, lambda: mele._estimate(key, data))
+    if fitted is not None and not checks.is_traced(check) and check == Check.CANNOT_COUNT:
+        own: dict[str, Any] = {"at_least": p_value, "p_value": p_value, "repeats": repeats.counts}
+        own |= {"diagnostics": Diagnostics.unknown(check, level), "mele": fitted}
+        used, model = checks.cast(True, bool), fitted.classifier
+        return RobustResult(fitted.pi, None, None, fitted.status, model, used_model=used, **own)
 
-
-def with_intervals(key: PRNGKeyArray, data: Data, mele: Mele, result: R) -> R:
-    """A concrete result of `count_or_mele`, with its intervals and bound at `mele`'s level."""
-    level, candidate, count = check_level(mele.level, data), result._mele, result._count
-    if count is not None:
-        _, lower, upper = count.shares(level)
-        at_least = count.at_least(level, result.pi)
-        result = dataclasses.replace(result, lower=lower, upper=upper, at_least=at_least)
-    if candidate.result is None or not result.used_model:
-        return result
-    data = data if result._repeats is None else result._repeats.merged(data)
-    own = mele._with_intervals(key, dataclasses.replace(data, batch=None), candidate.result)
-    ends: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "status": own.status}
-    return dataclasses.replace(result, **ends, _mele=candidate._replace(result=own))
-
-
-def _uncounted(candidate: Candidate, repeats: Repeats) -> RobustResult:
-    """The MELE alone, with no intervals yet."""
-    own = candidate.result
-    assert own is not None
-    unknown = checks.cast(np.nan, own.pi.dtype)
-    fields: dict[str, Any] = {"at_least": unknown, "p_value": unknown, "_mele": candidate}
-    used, fields["_repeats"] = checks.cast(True, bool), repeats
-    return RobustResult(own.pi, None, None, own.status, own.classifier, used_model=used, **fields)
+    feature_key, fold_key = _keys(key)
+    features = make_features(feature_key, data)
+    scores = score(fold_key, data, features, given)
+    counted, found, status = _counted(scores, data, level)
+    model = classifier.train(features, scores, data, counted.pi)
+    if (bare := fitted) is not None:
+        check, p_value = mele_checks.check_fit(check, bare.fit, data, scores, counted)
+        fitted = optional(mele_checks.is_used(check), lambda: mele._with_intervals(key, data, bare))
+    found = found._replace(mele_check=check, fit_p_value=p_value)
+    return _answered(_result(counted, model, found, status, repeats, fitted), level)
 
 
 @compiled
 def _keys(key: Array) -> tuple[Array, Array]:
-    keys = jax.random.split(key, 3)  # the first is left for the front ends' test of no novel class
-    return keys[1], keys[2]
+    keys = jax.random.split(key, 4)  # the first two are left for the front ends' tests
+    return keys[2], keys[3]
+
+
+@compiled
+def _counted(
+    scores: Scores, data: Data, level: Array
+) -> tuple[ThresholdCount, Diagnostics, Int[Array, ""]]:
+    """The count, the diagnostics so far, and the status."""
+    counted, overlap, detectable = count(scores, data)
+    novel = (
+        diagnostics.remaining(counted, data),
+        diagnostics.separation(scores, data, counted.pi[-1]),
+    )
+    own = *diagnostics.tilt(scores, data), *novel, overlap, counted.conformal.statistic, detectable
+    fault = data_status(data, every_class=False)
+    status = first_status(
+        (fault != Status.CONVERGED, fault),
+        (~folds.can_hold_out(data) | ~((level > 0) & (level < 1)), Status.INVALID_INPUT),
+        (~jnp.isfinite(scores.novelty.sum() + counted.pi.sum()), Status.NON_FINITE),
+        (says_nothing(counted.conformal, counted.strict), Status.CANNOT_TELL),
+    )
+    found = Diagnostics(False, *own, 0, 0)  # type: ignore[arg-type]
+    return counted, found, status
+
+
+@compiled
+def _result(
+    counted: ThresholdCount,
+    model: Any,
+    found: Diagnostics,
+    status: Array,
+    repeats: Repeats,
+    mele: MeleResult | None,
+) -> RobustResult:
+    """With no intervals yet. Every float of the count is NaN if its status is a failure."""
+    test, check = counted.conformal, found.mele_check
+    counted = counted._replace(conformal=test._replace(tails=repeats.spread(test.tails)))
+    failed = (status != Status.CONVERGED) & (status != Status.CANNOT_TELL)
+    counted, model, found = nan_if(failed, (counted, model, found))
+    if mele is not None:
+        lost = (check == Check.PASSED) & ~succeeded(mele.status)
+        check = first_status((lost, Check.NOT_CONVERGED), (True, check))
+        mele = nan_if(~mele_checks.is_used(check), mele)
+    used, p_value = mele_checks.is_used(check), counted.conformal.p_value
+    # The count is blind to a small class that overlaps the rest, which the model allows.
+    overlapping = check == Check.NO_CLEAR_CLASS
+    counted = counted._replace(strict=jnp.where(overlapping, counted.loose, counted.strict))
+    # With one known class, or under the model, a tilt is what an overlapping class gives.
+    drift = diagnostics.finds_drift(found, used | overlapping | (len(counted.pi) == 2))
+    return RobustResult(
+        counted.pi,
+        status=status,
+        classifier=model if mele is None else Either(used, mele.classifier, model),
+        used_model=used,
+        at_least=p_value,
+        p_value=p_value,
+        diagnostics=found._replace(drift=drift, mele_check=check),
+        repeats=repeats.counts,
+        mele=mele,
+        _count=counted,
+    )
+
+
+@compiled
+def _answered(result: RobustResult, level: Array) -> RobustResult:
+    """With the count's shares and intervals, or the MELE's, whose own must be at this level."""
+    counted, mele = result._count, result.mele
+    assert counted is not None
+    found: Any = *counted.shares(level), result.status
+    if mele is not None:
+        found = select(result.used_model, (mele.pi, mele.lower, mele.upper, mele.status), found)
+    at_least = jnp.minimum(counted.conformal.at_least(level), found[0][-1])
+    answer = dict(zip(("pi", "lower", "upper", "status"), found, strict=True))
+    return dataclasses.replace(result, **answer, at_least=at_least)
 
 
 def check_scores(value: Any, data: Data) -> Float[Array, "N"]:

@@ -58,6 +58,11 @@ class Ridge(NamedTuple):
         leverages = (dot(gains, rotated**2) + 1 / weights.sum()) * weights[None]
         return cls(weights, centre, axes, rotated, gains, jnp.minimum(leverages, _MOST_LEVERAGE))
 
+    @property
+    def distances(self) -> Float[Array, "N"]:
+        """Each row's Mahalanobis distance from the centre, at a penalty of 1."""
+        return jnp.sqrt(dot(self.gains[np.searchsorted(_PENALTIES, 0.99)], self.rotated**2))
+
     def fit(self, targets: Float[Array, "T N"]) -> Regression:
         """Regress all the targets, with the penalty whose leave-one-out error is least."""
         means = weighted.mean(targets, self.weights)

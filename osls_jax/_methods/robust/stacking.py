@@ -9,93 +9,70 @@ among the known classes is put down to ρ, and only what is left over counts for
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from osls_jax._methods import weighted
-from osls_jax._model.numerics import dot, solve_definite
+from osls_jax._methods import newton, weighted
+from osls_jax._model.numerics import dot
 
-_STEPS = 8  # of Fisher scoring, by when the weights have settled
+_STEPS = 10  # of Fisher scoring, by when the weights have settled
 # The spread of w·s among labelled rows. Were it let shrink, the novel class could copy the rest.
 _LEAST_SPREAD, _USUAL_SPREAD = 2.0, 2.5
 _KNOWN_AT_FIRST = 0.85  # the share of unlabelled rows that start as known
-# The prior's precision. A few stray rows should not set the weights, but may set the intercept.
-_PRECISION, _INTERCEPT_PRECISION = 3.0, 0.01
-_SMALL_SAMPLE = 500  # rows, over each sample's size, which is added to the first
-_DAMPING = 0.5  # added to the curvature, which is nearly 0 where the samples are separable
-_PSEUDOCOUNT = 0.1  # rows, so that a class that no row is nearest to has a ratio
-_LARGEST_LOGIT = 30  # beyond which float32 would overflow
+# The prior's precision. A few stray rows should not set w, but may set c and log ρ.
+_PRECISION, _FREE_PRECISION = 3.0, 0.1
 
 
-class Samples(NamedTuple):
-    """Each row's weight in the two samples, and its chances of the known classes."""
+def stack(
+    scores: Float[Array, "V N"],
+    prior: Sequence[float],
+    chances: Float[Array, "K N"],
+    samples: Float[Array, "2 N"],
+) -> Float[Array, "3 N"]:
+    """Each row's w·s in labelled standard deviations, and the logs of its odds' two terms.
 
-    labelled: Float[Array, "N"]
-    unlabelled: Float[Array, "N"]
-    chances: Float[Array, "K N"]
-
-
-class Stack(NamedTuple):
-    """What the fitted model says of every row, whether or not it had weight.
-
-    Attributes:
-        score: w·s, in standard deviations of the labelled rows.
-        log_odds: that the row is novel, if it is unlabelled.
-    """
-
-    score: Float[Array, "N"]
-    log_odds: Float[Array, "N"]
-
-    def share(self, samples: Samples) -> Float[Array, ""]:
-        """A rough novel share, which errs on the high side."""
-        return weighted.mean(jax.nn.sigmoid(self.log_odds), samples.unlabelled)
-
-
-def stack(scores: Float[Array, "V N"], defaults: Sequence[float], samples: Samples) -> Stack:
-    """Fit (w, c) by Fisher scoring and ρ by EM, with a normal prior on w.
+    No weight may be negative. A row that is left out of its own score lowers its neighbours', and
+    a negative weight would learn to read that as a sign of its sample.
 
     Args:
         scores: each in standard deviations of the labelled rows.
-        defaults: the proportions that w keeps to when the rows say little.
+        prior: the proportions that w keeps to when the rows say little.
+        chances: P(k | x) among the labelled rows.
+        samples: each row's weight as labelled and as unlabelled. Rows with none teach nothing.
     """
-    labelled, unlabelled, chances = samples
-    both, dtype = labelled + unlabelled, scores.dtype
+    (labelled, unlabelled), both, count = samples, samples.sum(0), len(scores)
     features = jnp.pad(scores, ((0, 1), (0, 0)), constant_values=1)
+    centred = scores - weighted.mean(scores, labelled)[:, None]
+    covariance = dot(centred * labelled[None], centred.T) / labelled.sum()
 
-    def spread(values: Array, weights: Array = labelled) -> Array:
-        centred = values - weighted.mean(values, weights)
-        return jnp.sqrt(weighted.mean(centred**2, weights) + 1e-12)
+    def spread(w: Array) -> Array:
+        return jnp.sqrt(jnp.maximum(dot(w, dot(covariance, w)), 1e-2))
 
-    def novel_odds(theta: Array) -> Array:
-        return jnp.exp(jnp.clip(dot(theta, features), -_LARGEST_LOGIT, _LARGEST_LOGIT))
+    def odds(theta: Array) -> tuple[Array, Array]:
+        """For θ = (w, c, log ρ): each known class's part, and the log of the novel one's."""
+        return jnp.exp(theta[count + 1 :, None]) * chances, dot(theta[: count + 1], features)
 
-    def improve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        theta, rho = state
-        known, novel = dot(rho, chances), novel_odds(theta)
-        if_unlabelled, overall = novel / (known + novel), novel / (1 + known + novel)
-        slope = dot(features, unlabelled * if_unlabelled - both * overall)
-        information = both * overall * if_unlabelled / (1 + known + novel)
-        curvature = dot(features * information[None], features.T) + jnp.diag(precision + _DAMPING)
-        step = solve_definite(curvature, slope - precision * (theta - prior))
-        length = jnp.sqrt(weighted.mean(dot(step, features) ** 2, labelled))
-        theta = theta + step / jnp.maximum(length, 1)
-        theta *= jnp.clip(_LEAST_SPREAD / spread(dot(theta, features)), 1, 2)
-        novel = novel_odds(theta)
-        seen, expected = unlabelled / (known + novel), both / (1 + known + novel)
-        return theta, rho * dot(chances, seen) / (dot(chances, expected) + 1e-12) + 1e-6
+    def derivatives(theta: Array) -> tuple[Array, Array]:
+        known, novel = odds(theta)
+        total = jnp.logaddexp(jnp.log(known.sum(0)), novel)
+        parts = jnp.vstack([features * jnp.exp(novel - total)[None], known * jnp.exp(-total)[None]])
+        fitted = jax.nn.sigmoid(total)
+        slope = dot(parts, unlabelled - both * fitted) - precision * (theta - start)
+        information = dot(parts * (both * fitted * (1 - fitted))[None], parts.T)
+        return slope, information + jnp.diag(precision)
 
-    weights = jnp.asarray(defaults, dtype)
-    weights *= _USUAL_SPREAD / jnp.maximum(spread(dot(weights, scores)), 0.1)
-    cut = weighted.quantiles(dot(weights, scores), unlabelled, _KNOWN_AT_FIRST)
-    prior = jnp.append(weights, -cut)
-    firmness = _PRECISION + _SMALL_SAMPLE * (1 / labelled.sum() + 1 / unlabelled.sum())
-    precision = jnp.full_like(prior, firmness).at[-1].set(_INTERCEPT_PRECISION)
-    rho = _KNOWN_AT_FIRST * (dot(chances, unlabelled) + _PSEUDOCOUNT)
-    rho /= dot(chances, labelled) + _PSEUDOCOUNT
-    theta, rho = lax.fori_loop(0, _STEPS, improve, (prior, rho))
-    logits = dot(theta, features)
-    return Stack(weighted.standard(logits, labelled), logits - jnp.log(dot(rho, chances)))
+    def spread_out(theta: Array) -> Array:
+        return theta.at[: count + 1].multiply(jnp.clip(_LEAST_SPREAD / spread(theta[:count]), 1, 2))
+
+    w = jnp.asarray(prior, scores.dtype)
+    w *= _USUAL_SPREAD / spread(w)
+    cut = weighted.quantiles(dot(w, scores), unlabelled, _KNOWN_AT_FIRST)
+    expected = dot(samples, chances.T) + 0.1  # rows, so that every class has a ratio
+    start = jnp.hstack([w, -cut, jnp.log(_KNOWN_AT_FIRST * expected[1] / expected[0])])
+    signs = (jnp.arange(len(start)) < count).astype(w.dtype)
+    precision = _FREE_PRECISION + (_PRECISION - _FREE_PRECISION) * signs
+    theta = newton.maximise(derivatives, start, _STEPS, reach=1, signs=signs, project=spread_out)
+    known, novel = odds(theta)
+    return jnp.vstack([weighted.standard(novel[None], labelled), jnp.log(known.sum(0)), novel])

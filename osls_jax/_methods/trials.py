@@ -5,7 +5,8 @@ batches are the only evidence of how far the classes move in their field.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.calibration import Calibration
-from osls_jax._methods.drift.evidence import Evidence, gather
+from osls_jax._methods.drift.evidence import Evidence, gather, subsample
+from osls_jax._methods.robust.count import count
+from osls_jax._methods.robust.features import make_features
+from osls_jax._methods.robust.scores import score
 from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._model.numerics import dot, optional, ramp
@@ -25,6 +29,10 @@ from osls_jax._support.storing import pytree
 
 LEAST_BATCH = 20  # rows, in a batch that is answered for and in the others together
 _TRIALS = 24  # at the most: enough for a spread to within a seventh
+_COUNTED = 8  # of those, that the count is tried on too, since each takes as long as a fit
+# In mean rows. A trial on a small batch measures little but noise, so those are pooled into large
+# ones. The scores change with a sample's size, so only large batches refit their weights.
+_SMALL_BATCH, _LARGE_BATCH = 30, 100
 _ROWS = 512  # of a trial's batch, at the most
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.7  # of a batch, that a trial's novel rows may be
 _WITH_NONE = 3  # trials that withhold a class, for each that withholds none
@@ -43,6 +51,9 @@ class Trials(NamedTuple):
         truth: the novel share.
         found: whether most novel rows were called so, and most of those called so were novel.
         batches: how many the labelled rows are from.
+        calibration: what the drift estimate has learnt from them.
+        count_spreads: the standard deviation that the batches add to the count's error: in a novel
+            share that is too high, in one that is too low, and in a known share. `Auto` sets it.
     """
 
     done: Bool[Array, "trials"]
@@ -52,6 +63,7 @@ class Trials(NamedTuple):
     found: Bool[Array, "trials"]
     batches: Int[Array, ""]
     calibration: Calibration
+    count_spreads: Float[Array, "3"] | None = None
 
 
 class Attempts(NamedTuple):
@@ -59,6 +71,7 @@ class Attempts(NamedTuple):
 
     Attributes:
         classes: of the evidence's rows, K being novel.
+        large: whether the batches are large enough to refit the regression.
     """
 
     done: Bool[Array, "trials"]
@@ -67,36 +80,82 @@ class Attempts(NamedTuple):
     evidence: Evidence
     classes: Int[Array, "trials m"]
     batches: Int[Array, ""]
+    large: Bool[Array, ""]
 
 
 def run_trials(key: PRNGKeyArray, data: Data, limit: ArrayLike) -> Trials | None:
     """From the labelled rows alone; None if their batches are not given."""
     if data.batch is None:
         return None
-    # With no unlabelled rows, one compiled program serves every sample.
-    alone = dataclasses.replace(data, x_test=None, weights_test=None)  # type: ignore[arg-type]
-    return judged(attempt(key, alone, limit), Calibration.default(data.x_train.dtype))
+    return judged(attempt(key, _alone(data), limit), Calibration.default(data.x_train.dtype))
+
+
+def count_spreads(key: PRNGKeyArray, data: Data) -> Float[Array, "3"]:
+    """`Trials.count_spreads`, from the labelled rows alone."""
+    return _count_spreads(key, _alone(data))
 
 
 @compiled(iterative=True)
 def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
     """Plan the trials, and gather each one's evidence."""
-    plan_key, row_key = jax.random.split(jax.random.fold_in(key, 1))
-    done, batch, withheld, batches = _plan(plan_key, data)
 
-    def one(batch: Array, withheld: Array) -> tuple[Evidence, Array]:
+    def one(key: Array, trial: Data, classes: Array) -> tuple[Evidence, Array]:
+        evidence = gather(key, trial, limit, _ROWS)[0]
+        return evidence, classes[evidence.rows]
+
+    (done, batch, withheld, *batches), found = _each(one, key, data, _TRIALS)
+    return Attempts(done, batch, withheld, found[0], found[1], *batches)
+
+
+@compiled
+def _count_spreads(key: PRNGKeyArray, data: Data) -> Float[Array, "3"]:
+    """The mean squared error beyond what sampling explains (DerSimonian and Laird, 1986)."""
+
+    def one(key: Array, trial: Data, classes: Array) -> Float[Array, "3"]:
+        trial, rows = subsample(key, trial, most=_ROWS)
+        feature_key, fold_key = jax.random.split(key)
+        found = count(score(fold_key, trial, make_features(feature_key, trial)), trial)[0]
+        members = jax.nn.one_hot(classes[rows], len(found.pi), dtype=found.pi.dtype, axis=0)
+        errors = found.pi - weighted.mean(members, trial.weights_test)
+        present = folds.sizes(trial)[0][:-1] > 0
+        known = errors[:-1] ** 2 - dot(found.variances, jnp.append(found.pi[:-1] ** 2, 1))
+        # Either side has half of the errors, so its squares count twice.
+        novel = 2 * jnp.stack([errors[-1], -errors[-1]]).clip(0) ** 2 - found.counted[1] ** 2
+        return jnp.append(novel, known.clip(-(errors[:-1].max() ** 2)).mean(where=present))
+
+    (done, *_), squares = _each(one, key, data, _COUNTED)
+    done &= jnp.isfinite(squares.sum(1))
+    return jnp.sqrt(
+        (
+            jnp.where(done[:, None], squares, 0).sum(0)
+            / jnp.maximum(done.sum(), 1).astype(squares.dtype)
+        ).clip(0)
+    )
+
+
+def _alone(data: Data) -> Data:
+    """With no unlabelled rows, one compiled program serves every sample."""
+    return dataclasses.replace(data, x_test=None, weights_test=None)  # type: ignore[arg-type]
+
+
+def _each(
+    function: Callable[[Array, Data, Array], Any], key: PRNGKeyArray, data: Data, most: int
+) -> tuple[tuple[Array, ...], Any]:
+    """The plan of the first so many trials, and a function of each one's key, data and classes."""
+    plan_key, row_key = jax.random.split(jax.random.fold_in(key, 1))
+    data, *batches = _pooled(data)
+    done, batch, withheld = (each[:most] for each in _plan(plan_key, data))
+
+    def one(batch: Array, withheld: Array) -> Any:
         inside = data.batch == batch
         taught = jnp.where(inside | (data.y_train == withheld), 0, data.weights_train)
         own = jnp.where(inside, data.weights_train, 0)
         trial = Data(data.x_train, data.y_train, data.x_train, taught, own, data.num_known)
-        evidence = gather(row_key, trial, limit, _ROWS)[0]
         known = jax.ops.segment_sum(taught, data.y_train, data.num_known) > 0
-        classes = data.y_train[evidence.rows]
-        return evidence, jnp.where(known[classes], classes, data.num_known)
+        return function(row_key, trial, jnp.where(known[data.y_train], data.y_train, len(known)))
 
     found = lax.map(lambda t: optional(t[0], lambda: one(*t[1:])), (done, batch, withheld))
-    assert found is not None
-    return Attempts(done, batch, withheld, found[0], found[1], batches)
+    return (done, batch, withheld, *batches), found
 
 
 @compiled
@@ -126,7 +185,7 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
         return estimate.squared_errors(truth), truth[-1], estimate.pi[-1], found
 
     others = attempts.batch[:, None] != attempts.batch[None]
-    weights = lax.map(weights_from, jnp.vstack([others & done[None], done]))
+    weights = lax.map(weights_from, jnp.vstack([others & done[None], done]) & attempts.large)
     squares, *each = jax.vmap(measure)(evidence, attempts.classes, weights[:-1])
     learnt = Calibration(
         weights[-1],
@@ -138,23 +197,30 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
     return Trials(done, attempts.withheld, truth, estimate, found, attempts.batches, learnt)
 
 
-def _plan(key: PRNGKeyArray, data: Data) -> tuple[Array, Array, Array, Array]:
-    """Which trials there are, their batches and withheld classes, and the number of batches.
+def _pooled(data: Data) -> tuple[Data, Int[Array, ""], Bool[Array, ""]]:
+    """The data with its batches numbered from 0, their number, and whether they are large."""
+    assert data.batch is not None
+    used = data.weights_train > 0
+    batch = jnp.where(used, data.batch, data.batch[used.argmax()])
+    order, rows = jnp.argsort(batch), used.sum(dtype=jnp.int32)
+    numbers = jnp.cumsum(jnp.diff(batch[order], prepend=batch.min()) != 0, dtype=jnp.int32)
+    count = numbers[-1] + 1
+    pools = jnp.where(rows < _SMALL_BATCH * count, jnp.maximum(rows // _LARGE_BATCH, 2), count)
+    numbers = jnp.zeros_like(numbers).at[order].set(numbers % pools)
+    return dataclasses.replace(data, batch=numbers), count, rows >= _LARGE_BATCH * count
+
+
+def _plan(key: PRNGKeyArray, data: Data) -> tuple[Array, Array, Array]:
+    """Which trials there are, and their batches and withheld classes.
 
     The largest batches are taken. The classes take turns, each in batches drawn at random.
     """
     assert data.batch is not None
     used, count = data.weights_train > 0, data.num_known
-    batch = jnp.where(used, data.batch, data.batch[used.argmax()])
-    ordered = jnp.sort(jnp.where(used, batch, jnp.iinfo(batch.dtype).max))
-    first = jnp.append(True, ordered[1:] != ordered[:-1]) & (jnp.arange(len(used)) < used.sum())
-    ends = jnp.searchsorted(ordered, ordered, "right").astype(jnp.int32)
-    sizes = jnp.where(first, ends - jnp.arange(len(used), dtype=jnp.int32), 0)
-    largest = jnp.resize(jnp.argsort(-sizes), (_TRIALS,))
-    real = first[largest] & (jnp.arange(_TRIALS) < len(used))
+    sizes = jnp.zeros(max(len(used), _TRIALS), jnp.int32).at[data.batch].add(used.astype(jnp.int32))
+    largest = jnp.argsort(-sizes)[:_TRIALS].astype(jnp.int32)
     members = jax.nn.one_hot(jnp.where(used, data.y_train, -1), count, dtype=jnp.float32)
-    inside = (ordered[largest][:, None] == batch[None]) & real[:, None]
-    rows = dot(inside.astype(jnp.float32), members)
+    rows = dot((largest[:, None] == data.batch[None]).astype(jnp.float32), members)
 
     outside, size = members.sum(0)[None] - rows, rows.sum(1, keepdims=True)
     withheld = jnp.pad(jnp.where(outside > 0, rows, 0), ((0, 0), (0, 1)))
@@ -167,4 +233,4 @@ def _plan(key: PRNGKeyArray, data: Data) -> tuple[Array, Array, Array, Array]:
     turns = draws + jnp.argsort(jnp.argsort(draws, 0), 0).astype(jnp.float32)
     turns = turns.at[:, -1].multiply(min(_WITH_NONE / count, 1))
     places, classes = jnp.divmod(jnp.argsort(turns.ravel())[:_TRIALS].astype(jnp.int32), count + 1)
-    return able[places, classes], ordered[largest][places], classes, first.sum(dtype=jnp.int32)
+    return able[places, classes], largest[places], classes

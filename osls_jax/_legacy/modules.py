@@ -1,4 +1,4 @@
-"""All that only the pickles of versions 0.1.0 and 0.2.0 need.
+"""The pickles of versions 0.1.0 and 0.2.0.
 
 They name private classes by their modules. Each module that is gone gets a stand-in here, whose
 classes turn into today's as they are loaded. Version 0.2.0 also names `Remarks` in
@@ -15,15 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from osls_jax._legacy import results
 from osls_jax._methods.drift.method import DriftResult
 from osls_jax._methods.drift.mixture import Mixture
-from osls_jax._methods.drift.projection import Projection
 from osls_jax._methods.drift.student import products
 from osls_jax._methods.lasso.method import LassoResult
 from osls_jax._methods.mele import MeleResult, from_fit
+from osls_jax._methods.projection import Projection
 from osls_jax._methods.result import Result
-from osls_jax._methods.robust.count import Count
-from osls_jax._methods.robust.mele_checks import Candidate, Check
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model.params import Params
 from osls_jax._runtime.compiling import compiled
@@ -97,10 +96,8 @@ def _found(old: State, name: str) -> State:
         ends = {"lower": lower, "upper": upper, "status": each.max(), "_interval_status": each}
         found["mele"] = dataclasses.replace(found["mele"], **ends)
     if "robust" in old:
-        candidate = Candidate(
-            old["robust"]._mele.check, found.get("mele"), parts.get("_usual_test")
-        )
-        found["robust"] = dataclasses.replace(old["robust"], _mele=candidate)
+        mele = found.get("mele") if old["robust"].used_model else None
+        found["robust"] = dataclasses.replace(old["robust"], mele=mele)
     own = {"drift": old.get("drifted"), "lasso": old.get("lasso")}.get(name)
     return found | {"result": own or found["robust" if old.get("is_checked") else "mele"]}
 
@@ -161,21 +158,23 @@ def _robust(state: State) -> Result:
     state = dict.fromkeys(("used_model", "at_least", "p_value", "_workings")) | state
     params, workings = state.pop("_params"), state.pop("_workings")
     if workings is None:  # version 0.1.0 had one classifier, and kept no scores
-        return RobustResult(classifier=params, _mele=Candidate(int(Check.PASSED)), **state)
-    counts, model, check, responsibilities = workings
+        return RobustResult(classifier=params, **state)
+    counts, model, check, _ = workings
     with float64():
         count = _count
         for _ in np.shape(check):  # a batch of results
             count = jax.vmap(count)
-        found = jax.device_get(count(*counts))
+        overlap, statistic = jax.device_get(count(*counts))
     mele = MeleResult(state["pi"], classifier=params, _fit=None)  # type: ignore[arg-type]
-    private = {"_mele": Candidate(check, mele), "_count": found}
-    return RobustResult(classifier=model, _responsibilities=responsibilities, **private, **state)
+    found = types.SimpleNamespace(thresholds=counts[0], conformal=counts[1], tail=None)
+    vars(found).update(overlap=overlap, statistic=statistic, detectable=None)
+    candidate = types.SimpleNamespace(check=check, result=mele)
+    return results.robust(state | {"classifier": model, "_mele": candidate, "_count": found})
 
 
 @compiled
-def _count(thresholds: Any, conformal: Any) -> Count:
-    return Count.of(thresholds, conformal)
+def _count(thresholds: Any, conformal: Any) -> tuple[jax.Array, jax.Array]:
+    return thresholds.overlap, conformal.statistic
 
 
 def _set_pulse(self: Pulse, state: State) -> None:
@@ -198,15 +197,15 @@ _MODULES: dict[str, dict[str, Any]] = {
     "_estimates.answer": {"Answer": _Plain, "Settings": _Tuple},
     "_estimates.mele": {"Mele": _Plain},
     "_estimates.robust": _ROBUST,
-    "_estimates.classifier": {"Classifier": "_methods.robust.classifier"},
-    "_estimates.views": {"Viewer": "_methods.robust.features:FeatureMap"},
-    "_estimates.threshold": {"Curve": "_methods.robust.threshold:Thresholds"},
+    "_estimates.classifier": {"Classifier": "_legacy.count"},
+    "_estimates.views": {"Viewer": "_legacy.count:FeatureMap"},
+    "_estimates.threshold": {"Curve": "_legacy.count:Thresholds"},
     "_estimates.guarantees": {"Evidence": "_methods.robust.conformal:Conformal"},
     "_estimates.drifted": {
         "DriftEstimate": _becoming(_drift),
         "drifted_proportions": "_methods.drift.method",
     },
-    "_estimates.frame": {"Frame": "_methods.drift.projection:Projection"},
+    "_estimates.frame": {"Frame": "_methods.projection:Projection"},
     "_estimates.moving": {"Mixture": "_methods.drift.mixture"},
     "_estimates.student": {"Classes": "_methods.drift.student"},
     "_estimates.lasso": {"LassoEstimate": _becoming(_lasso), "lasso_fit": "_methods.lasso.method"},

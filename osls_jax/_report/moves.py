@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._methods.drift.student import inverse_roots, lengths, log_determinants
-from osls_jax._methods.geometry import LEAST_VARIANCE, Standardised, leading_subspace
+from osls_jax._methods.projection import LEAST_VARIANCE, leading_subspace
 from osls_jax._model.data import Data, pooled_weights, sample_weights
 from osls_jax._model.numerics import dot
+from osls_jax._report.contrast import LEAST_ROWS, Standardised
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
-LEAST_ROWS = 8  # of a class in each sample, for its centre to be measured
 _WIDTH = 10  # principal components in which drift is looked for
 _MOVED = 0.35  # standard deviations, which repeated measurements of one sample stay within
 _STILL = 0.4  # the share of classes that need not have moved so far
@@ -38,11 +38,6 @@ class DriftCheck(NamedTuple):
     found: Bool[Array, ""]
     typical: Float[Array, ""]
     by_feature: Float[Array, "q"]
-
-    @property
-    def suspected(self) -> Bool[Array, ""]:
-        """`found`, or a few classes have moved further than a novel one would drag them."""
-        return self.found | (self.typical > 2 * _MOVED)
 
 
 @compiled
