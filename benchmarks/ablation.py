@@ -22,94 +22,54 @@ from real_data import read
 from splits import splits
 
 import osls_jax as osls
-from osls_jax._methods.robust import (
-    classifier,
-    cross_fitting,
-    features,
-    flexible_scores,
-    stacking,
-    threshold,
-)
-from osls_jax._methods.robust.count import robust_count
-from osls_jax._methods.robust.threshold import Thresholds
-from osls_jax._model.numerics import select
+from osls_jax._methods import projection
+from osls_jax._methods.robust import classifier, count, features, scores, stacking
 from osls_jax._runtime import compiling
 
-Change = Callable[[Any], Any]  # from a name's own value to its value without the part
+Change = Callable[[Any, jax.Array], Any]  # from a name's own value and its switch, to its value
 
 
-def zero(row: Any) -> Change:
-    """A function whose result has 0 in this row."""
-    return lambda function: lambda *given: function(*given).at[row].set(0)
+def otherwise(value: float) -> Change:
+    """A constant that takes this value when the part is out."""
+    return lambda own, on: jnp.where(on, own, value)
 
 
-def alone(row: int) -> Change:
-    """`temperatures` for one model, with 0 for the other."""
-    return lambda fit: (
-        lambda logits, members: jnp.zeros(2).at[row].set(fit(logits[row, None], members)[0])
-    )
+def zero(rows: Any) -> Change:
+    """A function whose first argument has 0 in these rows when the part is out."""
+    return lambda own, on: lambda first, *rest: own(first.at[rows].multiply(on), *rest)
 
 
-def own_fold(cross_fit: Any) -> Any:
-    return lambda *given: (found := cross_fit(*given))._replace(averaged=found.novelty)
+def hard(own: Any, on: jax.Array) -> Any:
+    """`threshold_weights`, with all of the weight on one threshold when the part is out."""
+    return lambda *given: jnp.where(on, found := own(*given), found == found.max())
 
 
-# For each part, the module or class that holds it, its name there, and how to take it out.
+# For each part, the module that holds it, its name there, and how to take it out.
 PARTS: dict[str, tuple[Any, str, Change]] = {
-    "clipping each column's tails": (
-        features,
-        "_fences",
-        lambda _: lambda x, *_: jnp.stack([x.min(0), x.max(0)]),
-    ),
-    "damping rare spikes": (features, "_WIDEST_RANGE", lambda _: 1e9),
-    "weighting short-tailed columns": (features, "_stretch", lambda _: jnp.sign),
-    "the linear scores": (cross_fitting, "linear_scores", zero(slice(None))),
-    "the kernel regression": (flexible_scores, "_base_scores", zero(0)),
-    "the neighbours' distances": (flexible_scores, "_base_scores", zero(slice(1, 3))),
-    "the classifier's vote": (flexible_scores, "_base_scores", zero(3)),
-    "the linear hint to self-training": (flexible_scores, "_HINT", lambda _: 0.0),
-    "a firmer prior in small samples": (stacking, "_SMALL_SAMPLE", lambda _: 0),
-    "self-training": (flexible_scores, "_self_trained", zero(slice(None))),
-    "fitting the stack's weights": (stacking, "_STEPS", lambda _: 0),
-    "the stack's least spread": (stacking, "_LEAST_SPREAD", lambda _: 0.0),
-    "averaging the folds' stacks": (cross_fitting, "cross_fit", own_fold),
-    "thresholds above every labelled row": (threshold, "_BEYOND", lambda own: own + 1e3),
-    "allowing for known rows above those": (threshold, "_UNSEEN", lambda own: 0 * own),
-    "a narrower margin for a large share": (threshold, "_LEAST_VARIANCE", lambda _: 1.0),
-    "the limit on the bias correction": (threshold, "_MOST_BIAS", lambda _: 1e6),
-    "the bias correction": (threshold, "_BIAS", lambda _: 0.0),
-    "upper end: stricter thresholds": (
-        Thresholds,
-        "strict",
-        lambda _: lambda t: (*t.estimate(), t.unit),
-    ),
-    "upper end: the overlap": (threshold, "_OVERLAP", lambda _: 0.0),
-    "upper end: 0.02 more": (threshold, "_BURIED", lambda _: 0.0),
-    "lower end: 0 unless the test rejects": (
-        Thresholds,
-        "shares",
-        lambda own: lambda t, z, _, fixed: own(t, z, True, fixed),
-    ),
-    "the linear classifier": (classifier, "temperatures", alone(1)),
-    "the kernel classifier": (classifier, "temperatures", alone(0)),
-    "matching the posterior to the shares": (classifier, "_PRIOR_STEPS", lambda _: 0),
+    "clipping each column": (projection, "_CLIP", otherwise(1e6)),
+    "the kernel regression's score": (scores, "cross_fitted", zero(0)),
+    "the neighbours' two scores": (scores, "cross_fitted", zero(slice(1, 3))),
+    "the two Mahalanobis scores": (scores, "cross_fitted", zero(slice(3, 5))),
+    "fitting the stack's weights": (stacking, "_STEPS", otherwise(0)),
+    "the stack's least spread": (stacking, "_LEAST_SPREAD", otherwise(0)),
+    "averaging over thresholds": (count, "threshold_weights", hard),
+    "the bias correction": (count, "_BIAS", otherwise(0)),
+    "the linear classifier": (classifier, "temperatures", zero(0)),
+    "the kernel classifier": (classifier, "temperatures", zero(1)),
+    "matching the posterior to the shares": (classifier, "_PRIOR_STEPS", otherwise(0)),
 }
-
-
-def either(on: jax.Array, own: Any, other: Any) -> Any:
-    """A constant or a function that is its own if the switch is on, and otherwise the other."""
-    if callable(own):
-        return lambda *given: select(on, own(*given), other(*given))
-    return jnp.where(on, own, other)
 
 
 def answer(switches: jax.Array, key: jax.Array, data: osls.Data) -> Any:
     with contextlib.ExitStack() as patches:
         for on, (home, name, change) in zip(switches, PARTS.values(), strict=True):
-            own = getattr(home, name)
-            patches.enter_context(mock.patch.object(home, name, either(on, own, change(own))))
-        counted = robust_count(key, data, np.float32(0.95), None)
-    return counted.shares, counted.classifier(data.x_test).argmax(1)
+            patches.enter_context(mock.patch.object(home, name, change(getattr(home, name), on)))
+        feature_key, fold_key = jax.random.split(key)
+        made = features.make_features(feature_key, data)
+        scored = scores.score(fold_key, data, made)
+        counted = count.count(scored, data)[0]
+        model = classifier.train(made, scored, data, counted.pi)
+    return counted.shares(np.float32(0.95)), model(data.x_test).argmax(1)
 
 
 def run_table(name: str, table: common.Labelled, each: int, seed: int) -> list[dict[str, Any]]:

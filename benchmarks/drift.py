@@ -78,12 +78,12 @@ METHODS = {
 }
 
 
-def run_table(path: Path, seed: int, most: int | None) -> pd.DataFrame:
+def run_table(path: Path, names: list[str], seed: int, most: int | None) -> pd.DataFrame:
     warnings.simplefilter("ignore", osls.OpenSetWarning)
     records = []
     for problem in itertools.islice(natural.problems(path, seed), most):
-        for name, method in METHODS.items():
-            found = method(problem)
+        for name in names:
+            found = METHODS[name](problem)
             errors = np.abs(found.pop("pi") - problem.pi)
             if "classes" in found:
                 found["accuracy"] = np.mean(found.pop("classes") == problem.hidden)
@@ -97,16 +97,20 @@ def main() -> None:
     parser = common.parser(__doc__, phone=False)
     parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help=natural.FOLDER_HELP)
     parser.add_argument("--seed", type=int, default=1, help="the constants were fitted with 0")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments = parser.parse_args()
-    work = functools.partial(run_table, seed=arguments.seed, most=2 if arguments.quick else None)
+    names, most = arguments.methods, 2 if arguments.quick else None
+    work = functools.partial(run_table, names=names, seed=arguments.seed, most=most)
     records = pd.concat(natural.for_each(work, natural.tables(arguments.folders)), names=["set"])
     means = records.groupby(["method", "set"], sort=False)[MEASURES].mean()
-    for name in METHODS:
+    for name in names:
         own = means.loc[name]
-        own.loc["mean"], own.loc["clear"] = own.mean(), own[own.index.isin(natural.CLEAR)].mean()
+        parts = {"all": own.index, "tuned on": natural.TUNED_ON, "clear": natural.CLEAR}
+        parts = {part: own[own.index.isin(names)].mean() for part, names in parts.items()}
+        own = pd.concat([own, pd.DataFrame(parts).T])
         rows = ([key, *common.cells(values)] for key, values in own.iterrows())
         print(f"{name}\n\n{common.table(['set', *MEASURES], rows)}\n")
-    print(f"{len(records) // len(METHODS)} problems.")
+    print(f"{len(records) // len(names)} problems.")
 
 
 if __name__ == "__main__":

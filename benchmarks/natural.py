@@ -10,12 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-CLEAR = (
-    "cytometry",
-    "cytometry_more",
-    "cell_lines",
-    "kang_pbmc",
-)  # some method tells classes apart
+# The sets in which some method tells the classes apart, and those that the weights were fitted to.
+CLEAR = ("cytometry", "cytometry_more", "cell_lines", "kang_pbmc")
+TUNED_ON = (*CLEAR, "gas", "airline", "forest", "nslkdd", "wisdm")
 FOLDER_HELP = (
     "CSV files, at any depth, with the columns label and sample (or batch); any others but patient "
     "and centre are features"

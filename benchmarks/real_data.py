@@ -83,6 +83,7 @@ def measure(result: Any, split: Split) -> dict[str, float]:
         novel = split.hidden == len(errors) - 1
         named = np.asarray(osls.novel_rows(result, 0.1))[: len(novel)]
         found["MELE used"], found["drift found"] = result.used_model, result.drifted
+        found["two readings"] = result.ambiguous
         found["bound holds"] = result.at_least <= share
         found["FDR"] = (named & ~novel).sum() / max(named.sum(), 1)
         if share == 0:
@@ -122,7 +123,7 @@ def show(means: pd.DataFrame, columns: list[str]) -> None:
 def report(records: pd.DataFrame) -> None:
     """Means by table, by group, and by novel share. Only the last has the large shares."""
     answers = ["novel error", "s.e.", "error of all", "accuracy", "fresh", "coverage", "of all"]
-    answers += ["length", "MELE used", "drift found", "flagged"]
+    answers += ["length", "MELE used", "drift found", "two readings", "flagged"]
     guarantees = ["bound holds", "false alarms", "FDR", "at_least", "found"]
     for keys in (["data", "method"], ["group", "method"], ["group", "method", "share"]):
         taken = records if "share" in keys else records[~records["share"].isin(LARGE_SHARES)]

@@ -79,7 +79,12 @@ def answers(own: Problem, share: float) -> dict[tuple[str, str], float]:
         OpenSetClassifier(estimate=name).fit(own.x, own.y, X_unlabeled=own.u, batch=own.batch)
         for name in ("auto", "drift")
     )
-    found, rows = scored("default", default) | scored("drift", drift), default.rows_to_check()
+    found, rows = scored("default", default), default.rows_to_check()
+    other, warned = default.if_drifted_, bool(default.details_.ambiguous)
+    second = warned and other.lower[-1] <= share <= other.upper[-1]
+    found["default", "warns"] = warned
+    found["default", "covers or warns rightly"] = found["default", "coverage"] or second
+    found |= scored("drift", drift)
     return found | scored("50 checks", default.add_checks(rows, own.hidden[rows]))
 
 

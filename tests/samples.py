@@ -51,8 +51,9 @@ def small(seed=0, pi=(0.5, 0.2, 0.3), spread=1.0):
 def batches(seed=0, pi=(0.3, 0.15, 0.25, 0.3), move=1.0):
     """Separate classes in four labelled batches and a sample, each moved its own way."""
     sample, rng = three(seed, pi, spread=3), np.random.default_rng([seed, 1])
-    batch, moves = rng.integers(4, size=300), move * rng.normal(size=(5, 3)) / 3**0.5
-    moves[-1] *= 1.5 * move / np.linalg.norm(moves[-1])
+    batch, moves = rng.integers(4, size=300), rng.normal(size=(5, 3)) / 3**0.5
+    moves[-1] *= 1.5 / np.linalg.norm(moves[-1])
+    moves *= move
     return sample._replace(x=sample.x + moves[batch], u=sample.u + moves[-1]), batch
 
 

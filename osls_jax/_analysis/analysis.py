@@ -168,7 +168,7 @@ class Analysis:
         """`if_unchanged` or `if_drifted`. Any method but the default leaves them to be found."""
         if readings := fields.readings_of(self.at_level(level)):
             return readings[name]
-        settings = vars(self.mele) | ({} if level is None else {"level": level})
+        settings: Any = vars(self.mele) | ({} if level is None else {"level": level})
         method = Robust(**settings) if name == "if_unchanged" else Drift(level=settings["level"])
         if isinstance(self.method, type(method)):
             return self.at_level(level)

@@ -141,7 +141,7 @@ def _from_readings(still: RobustResult, moved: DriftResult, level: Any) -> AutoR
 
 @compiled
 def _like_the_batches(count: ThresholdCount, moved: Array, spreads: Array) -> Bool[Array, ""]:
-    """Whether the readings disagree, and the batches show that drift alone can give such a count."""
+    """Whether the readings disagree, and drift alone gave the batches as large a count."""
     return (moved[-1] < count.least) & (count.pi[-1] < 2 * spreads[0])
 
 

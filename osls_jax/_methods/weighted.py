@@ -26,3 +26,13 @@ def quantiles(values: Float[Array, "N"], weights: Float[Array, "N"], levels: Arr
     # Equal weights often sum to a level exactly, and rounding must not decide such a tie.
     wanted = jnp.asarray(levels, values.dtype) * cumulative[-1] * (1 - 1e-5)
     return values[jnp.searchsorted(cumulative, wanted, method="compare_all")]
+
+
+def mid_ranks(values: Float[Array, "N"], weights: Float[Array, "G N"]) -> Float[Array, "G N"]:
+    """By each group's weights, that of the rows below each row, and half of those tied with it."""
+    order, places = jnp.argsort(values), jnp.arange(len(values) + 1)
+    below = jnp.pad(jnp.cumsum(weights[:, order], 1), ((0, 0), (1, 0)))
+    steps = jnp.pad(values[order][1:] != values[order][:-1], 1, constant_values=True)
+    first = lax.cummax(jnp.where(steps, places, 0))[:-1]
+    last = lax.cummin(jnp.where(steps, places, len(values)), reverse=True)[1:]
+    return jnp.zeros_like(weights).at[:, order].set(below[:, first] + below[:, last]) / 2

@@ -89,7 +89,8 @@ def too_small(rows: Any, weights: Any, least: int = LEAST_ROWS) -> Any:
 @compiled
 def without_small_classes(data: Data) -> Data:
     """The data, with no weight in the classes that are set aside."""
-    small = too_small(*(each[:-1] for each in sizes(data)))[data.y_train]
+    rows, weights = sizes(data)
+    small = too_small(rows[:-1], weights[:-1])[data.y_train]
     known = (data.y_train >= 0) & (data.y_train < data.num_known)  # other labels stay a fault
     return dataclasses.replace(data, weights_train=data.weights_train * ~(small & known))
 
@@ -128,7 +129,8 @@ def warn_of_small_classes(data: Data) -> None:
     """Name the classes of concrete data that are set aside."""
     if checks.is_traced(data):
         return
-    if (small := too_small(*(each[:-1] for each in _concrete_sizes(data)))).any():
+    rows, weights = _concrete_sizes(data)
+    if (small := too_small(rows[:-1], weights[:-1])).any():
         warnings.warn(
             f"Classes of under {LEAST_ROWS} labelled rows were set aside: "
             f"{np.flatnonzero(small).tolist()}. Each has a share of 0 in [0, 1], and its "

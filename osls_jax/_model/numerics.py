@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -97,20 +98,21 @@ with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log` for finite x ≥ 0, in arithmetic that vectorises.
+    """`jnp.log` for x ≥ 0, in arithmetic that vectorises.
 
     On a CPU jax 0.10 takes float64 logarithms one at a time, which adds a tenth to a Newton step.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    rest, twos = jnp.frexp(x)
-    low = rest < 0.5**0.5
-    rest = jnp.where(low, 2 * rest, rest)
+    bits = lax.bitcast_convert_type(x, jnp.int64)  # x = rest · 2^twos, with rest in [√½, √2)
+    twos = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    rest = lax.bitcast_convert_type(bits - (twos << 52), x.dtype)
     t = (rest - 1) / (rest + 1)  # log rest = 2 artanh t, and t² < 0.03
-    series = functools.reduce(lambda total, k: total * t**2 + 2 / k, range(19, 0, -2), 0 * t)
-    return jnp.where(
-        x == 0, -jnp.inf, jnp.where(low, twos - 1, twos).astype(x.dtype) * math.log(2) + t * series
-    )
+    square = t * t
+    series = functools.reduce(lambda total, k: total * square + 2 / k, range(17, 0, -2), 2 / 19)
+    # At 0, at infinity and at NaN, x − 1/x is what the logarithm is.
+    usual = (x > 0) & (x < jnp.inf)
+    return jnp.where(usual, twos.astype(x.dtype) * math.log(2) + t * series, x - 1 / x)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

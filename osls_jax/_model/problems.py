@@ -157,7 +157,7 @@ class FreeShares(NamedTuple):
     def value(self, z: Array) -> Array:
         coefficients, angles = split(z, self.design)
         inner = likelihood.value(coefficients, self._chances(angles), self.design)
-        return inner + (self.counts * jnp.log(jnp.cos(angles) ** 2)).sum()
+        return inner + self._stayed(angles)
 
     def expand(self, z: Array) -> Expansion:
         coefficients, angles = split(z, self.design)
@@ -169,10 +169,13 @@ class FreeShares(NamedTuple):
         bend = 2 * (1 + tangent**2) * (inner.gradient[size : len(z)] / tangent**2 + self.counts)
         hessian = scale[:, None] * inner.hessian[: len(z), : len(z)] * scale[None]
         return Expansion(
-            self.value(z),
+            inner.value + self._stayed(angles),
             scale * inner.gradient[: len(z)] - pull,
             hessian - jnp.diag(jnp.pad(bend, (size, 0))),
         )
+
+    def _stayed(self, angles: Array) -> Array:
+        return (self.counts * jnp.log(jnp.cos(angles) ** 2)).sum()
 
     def _chances(self, angles: Array) -> Array:
         return jnp.pad(jnp.sin(_off_zero(angles)) ** 2, (0, 1), constant_values=1)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from osls_jax._model import checks, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import Design, make_design
+from osls_jax._model.likelihood import penalty
 from osls_jax._model.numerics import epsilon, nan_if, with_value
 from osls_jax._model.params import Params, least_cost, posterior
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
@@ -245,11 +246,8 @@ def fit_checked(
 
     moving = profile.decode(at_maximum(fixed.encode(point), profile, solver))
     point = jax.tree.map(with_value, point, moving)
-    estimates = (
-        basis.to_user(point.to_params(design)),
-        point.log_el(design),
-        point.objective(design),
-    )
+    objective, cost = point.objective(design), penalty(point.coefficients, design)
+    estimates = basis.to_user(point.to_params(design)), objective + cost, objective
     fault = arguments.fault(data, ridge, fixed.known, estimates, lasso)
     failed = fault != Status.CONVERGED
     params, log_el, objective = nan_if(failed, estimates)

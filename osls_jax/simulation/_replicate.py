@@ -151,8 +151,8 @@ def _named(prefix: str, tree: Any) -> list[tuple[str, Array]]:
     def recorded(node: Any) -> Any:
         if not isinstance(node, Result) or not dataclasses.is_dataclass(node):
             return node
-        left_out = [f.name for f in dataclasses.fields(node) if f.metadata == UNRECORDED]
-        return dataclasses.replace(node, **dict.fromkeys(left_out)) if left_out else node
+        blank: Any = {f.name: None for f in dataclasses.fields(node) if f.metadata == UNRECORDED}
+        return dataclasses.replace(node, **blank) if blank else node
 
     named, tree = [], jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, Result))
     for path, leaf in jax.tree.leaves_with_path(tree):

@@ -180,7 +180,7 @@ def threshold_weights(novel: Float[Array, "T"], noise: Float[Array, "T"]) -> Flo
 
 def corrected(counted: Array, noise: Array, found: Bool[Array, ""]) -> Float[Array, ""]:
     """The novel share less its bias, which a threshold that balances the two ties to the noise."""
-    return jnp.minimum(counted + found * _BIAS * noise * jnp.sqrt(1 - counted), 1)
+    return jnp.minimum(counted + found * _BIAS * noise * (1 - counted), 1)
 
 
 def upper_bounds(

@@ -80,14 +80,12 @@ def tilt(scores: Scores, data: Data) -> tuple[Float[Array, ""], Float[Array, ""]
 
     Ranks run from 0 to 1 among the rows nearest to each class, as in van Elteren's test (1960).
     """
-    order, (members, unlabelled) = jnp.argsort(scores.novelty), sample_weights(data)
-    novelty, nearest = scores.novelty[order], scores.chances.argmax(0)[order]
-    classes = (nearest[None] == jnp.arange(data.num_known)[:, None]).astype(novelty.dtype)
-    samples = jnp.stack([members.sum(0), unlabelled])[:, order]
-    below = jnp.pad(jnp.cumsum(classes * samples[:1], 1), ((0, 0), (1, 0)))
-    sides = (jnp.searchsorted(novelty, novelty, side) for side in ("left", "right"))
-    ranks = sum(below[nearest, side] for side in sides) / (2 * _LOW * below[nearest, -1] + 1e-30)
-    low = jnp.where(((ranks < 1) & (below[nearest, -1] > 0))[None], samples, 0)
+    members, unlabelled = sample_weights(data)
+    samples = jnp.stack([members.sum(0), unlabelled])
+    classes = jax.nn.one_hot(scores.chances.argmax(0), data.num_known, dtype=members.dtype, axis=0)
+    below = (classes * weighted.mid_ranks(scores.novelty, classes * samples[:1])).sum(0)
+    size = _LOW * dot(dot(classes, samples[0]), classes)
+    ranks, low = below / (size + 1e-30), jnp.where((below < size)[None], samples, 0)
     (n, m), (old, new) = dot(low, classes.T), dot(low * ranks[None], classes.T)
     total = jnp.maximum(m.sum(), 1)
     variance = (1 / total + ((m / total) ** 2 / jnp.maximum(n, 1)).sum()) / 12  # of uniforms
@@ -102,5 +100,5 @@ def remaining(counted: ThresholdCount, data: Data) -> Float[Array, ""]:
 
 
 def separation(scores: Scores, data: Data, novel: Array) -> Float[Array, ""]:
-    """The median score of the novel rows, were they the highest, in labelled standard deviations."""
+    """The novel rows' median score, were they the highest, in labelled standard deviations."""
     return weighted.quantiles(scores.novelty[len(data.x_train) :], data.weights_test, 1 - novel / 2)

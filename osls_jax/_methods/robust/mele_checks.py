@@ -1,6 +1,7 @@
 """The checks that the MELE must pass to replace the robust count."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,7 +40,7 @@ def rows_needed(width: int) -> int:
     return _ROWS_PER_COEFFICIENT * (width + 1)
 
 
-def is_used(check: Int[Array, ""] | int) -> Bool[Array, ""] | bool:
+def is_used(check: Any) -> Bool[Array, ""]:
     """Whether the MELE is the answer."""
     return (check == Check.PASSED) | (check == Check.CANNOT_COUNT)
 

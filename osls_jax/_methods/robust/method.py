@@ -199,8 +199,8 @@ def count_or_mele(
     if fitted is not None and not checks.is_traced(check) and check == Check.CANNOT_COUNT:
         own: dict[str, Any] = {"at_least": p_value, "p_value": p_value, "repeats": repeats.counts}
         own |= {"diagnostics": Diagnostics.unknown(check, level), "mele": fitted}
-        used, model = checks.cast(True, bool), fitted.classifier
-        return RobustResult(fitted.pi, None, None, fitted.status, model, used_model=used, **own)
+        own |= {"used_model": checks.cast(True, bool), "classifier": fitted.classifier}
+        return RobustResult(fitted.pi, status=fitted.status, **own)
 
     feature_key, fold_key = _keys(key)
     features = make_features(feature_key, data)
@@ -257,9 +257,10 @@ def _result(
     failed = (status != Status.CONVERGED) & (status != Status.CANNOT_TELL)
     counted, model, found = nan_if(failed, (counted, model, found))
     if mele is not None:
-        lost = (check == Check.PASSED) & ~succeeded(mele.status)
+        lost = (check == Check.PASSED) & ~succeeded(jnp.asarray(mele.status))
         check = first_status((lost, Check.NOT_CONVERGED), (True, check))
         mele = nan_if(~mele_checks.is_used(check), mele)
+        model = Either(mele_checks.is_used(check), mele.classifier, model)
     used, p_value = mele_checks.is_used(check), counted.conformal.p_value
     # The count is blind to a small class that overlaps the rest, which the model allows.
     overlapping = check == Check.NO_CLEAR_CLASS
@@ -269,7 +270,7 @@ def _result(
     return RobustResult(
         counted.pi,
         status=status,
-        classifier=model if mele is None else Either(used, mele.classifier, model),
+        classifier=model,
         used_model=used,
         at_least=p_value,
         p_value=p_value,

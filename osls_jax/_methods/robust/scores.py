@@ -88,10 +88,9 @@ def cross_fitted(
 
 def from_scores(given: Float[Array, "N"], data: Data, logits: Float[Array, "K N"]) -> Scores:
     """A caller's scores as normal quantiles, with held-out logits of the known classes."""
-    weights, order = pooled_weights(data), jnp.argsort(given)
-    below = jnp.pad(jnp.cumsum(weights[order]), (1, 0)) / weights.sum()
-    ranks = sum(below[jnp.searchsorted(given[order], given, side)] for side in ("left", "right"))
-    normal = ndtri(jnp.clip(ranks / 2, 1e-6, 1 - 1e-6))
+    weights = pooled_weights(data)
+    ranks = weighted.mid_ranks(given, weights[None])[0] / weights.sum()
+    normal = ndtri(jnp.clip(ranks, 1e-6, 1 - 1e-6))
     normal = jnp.where(jnp.isnan(given) & (weights > 0), jnp.nan, normal)
     chances, among_labelled, samples = _known_classes(logits, data)
     stacked = stack(normal[None], (1,), among_labelled, samples)
