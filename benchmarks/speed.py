@@ -234,6 +234,16 @@ PARTS = {
     "wide": (functools.partial(wide, 32), (2,)),
     "full-rank": (functools.partial(wide, 512), (2,)),
 }
+# Those that start their own processes. The first kind can run another checkout beside this one.
+BESIDE = {
+    "waits": waits.compare,
+    "default": waits.default,
+    "warm": waits.warm,
+    "crowded": waits.crowded,
+}
+WAITS = {
+    name: getattr(waits, name) for name in ("runtime", "caches", "growth", "drifted", "groups")
+}
 
 
 def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:
@@ -252,7 +262,7 @@ def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:
 
 def main() -> None:
     parser = common.parser(__doc__, phone=False)
-    parts = ["waits", "warm", "caches", "crowded", "growth", "drifted", "groups", *PARTS]
+    parts = [*BESIDE, *WAITS, *PARTS]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--against", type=Path, help="another checkout, to wait for as well")
     parser.add_argument("--child", action="store_true", help="run one part in this process")
@@ -268,14 +278,11 @@ def main() -> None:
         print(json.dumps(found))
         return
     rows = []
+    waited = WAITS | {name: functools.partial(f, arguments.against) for name, f in BESIDE.items()}
     for part in arguments.only:
         print(f"running {part}", file=sys.stderr)
         if part not in PARTS:
-            own = {"waits": functools.partial(waits.compare, arguments.against)}
-            own["crowded"] = functools.partial(waits.crowded, arguments.against)
-            own["warm"] = functools.partial(waits.warm, arguments.against)
-            own |= {"groups": waits.groups, "caches": waits.caches, "drifted": waits.drifted}
-            for work, result in own.get(part, waits.growth)(arguments.quick):
+            for work, result in waited[part](arguments.quick):
                 print(work, result, sep=": ", file=sys.stderr)
                 rows.append((work, 2, result))
             continue

@@ -91,6 +91,29 @@ for _ in range(6):
     times.append(time.perf_counter())
 print(np.median(np.diff(times)[1:]))
 """
+AUTO = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+key = jax.random.key(0)
+data, times = jax.device_put(osls.simulation.paper_scenario()(key)[0]), [time.perf_counter()]
+for _ in range({calls}):
+    {call}
+    times.append(time.perf_counter())
+print(np.median(np.diff(times)[{calls} > 1 :]))
+"""
+# Each of these, run first, takes a part of `_runtime` out.
+UNDEFERRED = """
+from osls_jax._runtime import deferred
+deferred.call = lambda function, arguments, *_: function(*arguments)
+"""
+NOT_AHEAD = """
+from osls_jax._runtime import cores
+cores.threads = lambda: 1
+"""
+COMMAND = """
+import runpy
+runpy.run_module("osls_jax", run_name="__main__")
+"""
 
 
 def compare(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
@@ -105,6 +128,38 @@ def compare(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
                 theirs, printed = _run(other, arguments, cache, max(60, PATIENCE * ours))
                 result += f"; the other {theirs:.1f} s, {_answer(printed)}: {theirs / ours:.1f}x"
             yield work, result
+
+
+def default(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """`methods.Auto` in the core, on the paper's design, here and in the other checkout."""
+    eager = "jax.block_until_ready(osls.methods.Auto()(key, data))"
+    for work, call, calls in (
+        ("jax.jit(Auto()) compiles", "jax.jit(osls.methods.Auto()).lower(key, data).compile()", 1),
+        ("the first eager Auto()", eager, 1),
+        ("a later one", eager, 3 if quick else 13),
+    ):
+        code = SAMPLES + AUTO.format(call=call, calls=calls)
+        times = [float(_run(root, ["-c", code], "", None)[1]) for root in (ROOT, other) if root]
+        yield work, _beside(*times) if other else f"{times[0]:.2f} s"
+
+
+def runtime(quick: bool) -> Iterator[tuple[str, str]]:
+    """What deferred arrays, and resamples on the idle cores, are worth: with each and without."""
+    with tempfile.TemporaryDirectory() as name:
+        work, command, _ = next(_jobs(Path(name)))
+        fits = SAMPLES + WARM.format(fits=2 if quick else 12, width=16)
+        tests = SAMPLES + RESAMPLES.format(resamples=19 if quick else 199)
+        for label, without, code, arguments in (
+            (f"deferred: {work}", UNDEFERRED, COMMAND, command[2:]),
+            ("deferred: a later default fit", UNDEFERRED, fits, []),
+            ("ahead: novelty_test", NOT_AHEAD, tests, []),
+        ):
+            runs = [
+                _run(ROOT, ["-c", first + code, *arguments], "", None)
+                for first in ("", without) * (3 if arguments else 1)
+            ]
+            times = [wait if arguments else float(printed) for wait, printed in runs]
+            yield label, _beside(np.median(times[::2]), np.median(times[1::2]))
 
 
 def caches(quick: bool) -> Iterator[tuple[str, str]]:
