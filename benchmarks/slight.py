@@ -75,12 +75,14 @@ def answers(own: Problem, share: float) -> dict[tuple[str, str], float]:
         error = abs(model.proportions_[-1] - share)
         return {(name, "error"): error, (name, "coverage"): lower <= share <= upper}
 
-    default, drift = (
-        OpenSetClassifier(estimate=name).fit(own.x, own.y, X_unlabeled=own.u, batch=own.batch)
-        for name in ("auto", "drift")
-    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        default, drift = (
+            OpenSetClassifier(estimate=name).fit(own.x, own.y, X_unlabeled=own.u, batch=own.batch)
+            for name in ("auto", "drift")
+        )
     found, rows = scored("default", default), default.rows_to_check()
-    other, warned = default.if_drifted_, bool(default.details_.ambiguous)
+    other = default.if_drifted_
+    warned = any("would both explain" in str(each.message) for each in caught)
     second = warned and other.lower[-1] <= share <= other.upper[-1]
     found["default", "warns"] = warned
     found["default", "covers or warns rightly"] = found["default", "coverage"] or second

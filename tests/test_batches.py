@@ -43,7 +43,7 @@ def test_the_plan_has_each_trial_that_the_batches_allow_once_up_to_24(seed, coun
     batch = rng.choice(count, 300, p=rng.dirichlet([0.3] * count))
     batch = np.where((batch == 0) & (SAMPLE.y == 1), count - 1, batch)  # one lacks a class
     (data, number, large), allowed = pooled(SAMPLE.data(batch=batch)), set()
-    assert large == (number <= 3)
+    assert large == (number <= 2)
     assert len(set(zip(batch, np.asarray(data.batch), strict=True))) == len(set(batch))
     assert len(np.unique(data.batch)) == (3 if number > 10 else number)
     for b in np.unique(codes := np.asarray(data.batch)):
@@ -90,6 +90,13 @@ def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_interv
     assert_array_equal(pickle.loads(pickle.dumps(told)).intervals(0.8), told.intervals(0.8))
     marks = np.hstack([line.get_data() for line in plots.trials(told).lines[1:]])
     assert_allclose(np.sort(marks[1]), np.sort(found.estimate[found.done]))
+
+
+def test_small_batches_do_not_narrow_the_lower_end():
+    learnt = fitted(estimate="drift").details_.trials.calibration
+    default = calibration.Calibration.default(np.dtype(float))
+    assert learnt.spreads[0] == default.spreads[0]
+    assert learnt.spreads[1] < default.spreads[1]
 
 
 def test_batches_that_differ_widen_the_answer_downwards_though_the_sample_has_not_drifted():

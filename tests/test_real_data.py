@@ -70,7 +70,7 @@ def test_robust_shares_on_iris_beat_the_mele_and_cover():
         assert not estimate.used_model
     assert np.mean(robust) < min(np.mean(plain), 0.04 + 2 * np.std(robust) / 30**0.5)
     assert np.mean(covered) >= 0.9
-    assert np.mean(lengths) < 0.4
+    assert np.mean(lengths) < 0.5  # from 50 labelled rows
 
 
 @pytest.mark.slow

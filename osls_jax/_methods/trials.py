@@ -30,9 +30,11 @@ from osls_jax._support.storing import pytree
 LEAST_BATCH = 20  # rows, in a batch that is answered for and in the others together
 _TRIALS = 24  # at the most: enough for a spread to within a seventh
 _COUNTED = 8  # of those, that the count is tried on too, since each takes as long as a fit
-# In mean rows. A trial on a small batch measures little but noise, so those are pooled into large
-# ones. The scores change with a sample's size, so only large batches refit their weights.
-_SMALL_BATCH, _LARGE_BATCH = 30, 100
+# In mean rows. A trial on a small batch measures little but noise, so those are pooled.
+_SMALL_BATCH, _POOL = 30, 100
+# The scores change with a sample's size, and wrongly call fewer rows novel in a small one. So only
+# large batches refit the weights or narrow the lower end. Those of 100 rows made both worse.
+_LARGE_BATCH = 128
 _ROWS = 512  # of a trial's batch, at the most
 _LEAST_SHARE, _MOST_SHARE = 0.02, 0.7  # of a batch, that a trial's novel rows may be
 _WITH_NONE = 3  # trials that withhold a class, for each that withholds none
@@ -187,9 +189,10 @@ def judged(attempts: Attempts, prior: Calibration) -> Trials:
     others = attempts.batch[:, None] != attempts.batch[None]
     weights = lax.map(weights_from, jnp.vstack([others & done[None], done]) & attempts.large)
     squares, *each = jax.vmap(measure)(evidence, attempts.classes, weights[:-1])
+    spreads = calibration.fitted_spreads(squares, done, prior.spreads)
     learnt = Calibration(
         weights[-1],
-        calibration.fitted_spreads(squares, done, prior.spreads),
+        spreads.at[0].max(jnp.where(attempts.large, 0, prior.spreads[0])),
         jnp.maximum(jnp.where(done, evidence.shared_move, 0).max(), prior.longest_move),
         jnp.where(done.any(), 0, prior.allowance),
     )
@@ -205,7 +208,7 @@ def _pooled(data: Data) -> tuple[Data, Int[Array, ""], Bool[Array, ""]]:
     order, rows = jnp.argsort(batch), used.sum(dtype=jnp.int32)
     numbers = jnp.cumsum(jnp.diff(batch[order], prepend=batch.min()) != 0, dtype=jnp.int32)
     count = numbers[-1] + 1
-    pools = jnp.where(rows < _SMALL_BATCH * count, jnp.maximum(rows // _LARGE_BATCH, 2), count)
+    pools = jnp.where(rows < _SMALL_BATCH * count, jnp.maximum(rows // _POOL, 2), count)
     numbers = jnp.zeros_like(numbers).at[order].set(numbers % pools)
     return dataclasses.replace(data, batch=numbers), count, rows >= _LARGE_BATCH * count
 
