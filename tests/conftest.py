@@ -1,5 +1,6 @@
 """Settings for every test: float64, two CPU devices, and no implicit broadcasting across ranks."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -29,6 +30,9 @@ from osls_jax._runtime import programs
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes millions of objects, and lowering would record where each one was made.
+gc.set_threshold(100_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None

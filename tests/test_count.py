@@ -55,7 +55,8 @@ def test_the_standard_error_is_that_of_simulated_counts():
 def test_the_upper_bound_is_exact_for_the_binormal_curve_that_it_assumes():
     kept = np.append(count._KEPT, 1)
     hidden = stats.norm.cdf(stats.norm.ppf(kept) - stats.norm.ppf(0.95)) / kept
-    strict, loose = count.upper_bounds(0.3 * (1 - hidden), 0.02 / kept, np.float64(0.2))
+    given = 0.3 * (1 - hidden), 0.02 / kept, np.float64(0.2)
+    strict, loose = count.upper_bounds(*given, np.array([0.95, 0.7]))
     assert_allclose(strict[0], 0.3)
     assert loose[0] > 0.4
 

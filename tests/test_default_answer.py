@@ -58,6 +58,7 @@ def test_the_estimator_gives_the_cores_answer_and_keeps_it_through_a_pickle():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A novel class and a slight drift")
 def test_where_the_model_holds_it_is_the_mele_with_the_users_ridge():
     models = [fitted(samples.one(seed, spread=0.8), ridge=0.5) for seed in range(3)]
     model = next(model for model in models if model.estimate_ == "mele")

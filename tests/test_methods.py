@@ -70,7 +70,7 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
         osls.make_data(base.x, y, base.u),
         osls.make_data(base.x, y, far),
         osls.make_data(apart, y, np.resize(apart, (300, 2))[::-1] + 1.0),
-        osls.make_data(x, y, base.u, weights_train=(y == 0) | (np.arange(200) < 4)),
+        osls.make_data(x, y, base.u, weights_test=np.arange(300) < 2),
     ]
     stacked, method = jax.tree.map(lambda *a: jnp.stack(a), *cases), methods.Auto(ridge=0.1)
 

@@ -77,6 +77,15 @@ def test_it_notices_a_change_of_spread_that_moves_no_centre(factor):
     assert np.mean(drifted) > 0.5
 
 
+def test_classes_that_have_all_moved_are_drift_though_the_density_ratio_model_fits():
+    found = [methods.Auto()(KEY, moved([1.2, 0, 0], seed=seed).data()) for seed in range(8)]
+    fitting = [
+        each for each in found if each.if_unchanged.used_model and each.diagnostics.is_tilted
+    ]
+    assert len(fitting) >= 3
+    assert all(each.drifted and abs(each.pi[-1] - 0.3) < 0.1 for each in fitting)
+
+
 def test_a_large_novel_class_beside_a_known_one_that_has_vanished_is_drift():
     sample = moved([[0, 0, -4], [0] * 3, [0] * 3, [0] * 3], NONE_NOVEL)
     found = methods.Auto()(KEY, sample.data())

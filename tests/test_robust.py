@@ -105,7 +105,9 @@ def test_many_more_features_than_rows():
         estimate = robust(sample)
         errors.append(np.abs(estimate.pi - np.bincount(sample.hidden) / 100).max())
         assert np.mean(estimate.classify(fresh.u) == fresh.hidden) > 0.95
-    assert np.mean(errors) < (0.3 * 0.7 / 100) ** 0.5  # the sampling error of a share
+    assert (
+        np.mean(errors) < (0.3 * 0.7 * (1 / 100 + 1 / 50)) ** 0.5
+    )  # both samples' error in a share
 
 
 @pytest.mark.slow

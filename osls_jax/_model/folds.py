@@ -83,7 +83,7 @@ def smallest_sample(data: Data) -> Int[Array, ""]:
 
 def too_small(rows: Any, weights: Any, least: int = LEAST_ROWS) -> Any:
     """Which classes to set aside, given each one's rows and weight, in NumPy or in JAX."""
-    return (rows < least) & ((weights * (rows < least)).sum() <= _MOST_ASIDE * weights.sum())
+    return (rows < least) & (weights.sum(where=rows < least) <= _MOST_ASIDE * weights.sum())
 
 
 @compiled
@@ -92,7 +92,7 @@ def without_small_classes(data: Data) -> Data:
     rows, weights = sizes(data)
     small = too_small(rows[:-1], weights[:-1])[data.y_train]
     known = (data.y_train >= 0) & (data.y_train < data.num_known)  # other labels stay a fault
-    return dataclasses.replace(data, weights_train=data.weights_train * ~(small & known))
+    return dataclasses.replace(data, weights_train=jnp.where(small & known, 0, data.weights_train))
 
 
 def can_hold_out(data: Data) -> Bool[Array, ""]:

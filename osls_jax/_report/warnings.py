@@ -175,7 +175,9 @@ def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
 def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
     where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
     doubt = ""
-    if fields.readings_of(result) and not result.diagnostics.is_tilted:
+    if fields.readings_of(result) and (
+        result.if_unchanged.used_model or not result.diagnostics.is_tilted
+    ):
         doubt = f" A large novel class would look the same: {both_readings(result)}."
     return (
         f"The known classes have drifted between the samples{where}; the answer allows for that."

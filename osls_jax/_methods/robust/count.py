@@ -31,9 +31,10 @@ from osls_jax._support.storing import pytree
 
 # Choices are made at this size and normal quantile, so that the level does not pick the estimate.
 SIGNIFICANCE, _Z = 0.05, 1.96
-# The upper end assumes that half of the novel rows outscore the first share of the known ones. The
-# MELE is for a novel class that overlaps them more, so where its model holds the second is assumed.
-OUTSCORED = 0.95, 0.7
+# The upper end assumes that half of the novel rows outscore this share of the labelled ones, or in
+# a large sample all but so many, without which no number of rows would bound a rare class closely.
+OUTSCORED, _ALL_BUT = 0.95, 75
+LOOSELY_OUTSCORED = 0.7  # where the MELE's model holds, since that is for a class that overlaps
 # The shares of labelled rows below the thresholds, closest together near 1, where the best usually
 # lies. One more threshold, the last, keeps every row.
 _KEPT = 1 - np.linspace(0.93, 0, 40) ** 2
@@ -65,6 +66,7 @@ class ThresholdCount(NamedTuple):
         counted: the novel share before its bias was corrected, and its standard error.
         strict: the same at the upper end's threshold, each over the part of it that is seen there.
         loose: the same under the weaker assumption.
+        outscored: the share of labelled rows that half of the novel ones are taken to outscore.
     """
 
     pi: Float[Array, "K+1"]
@@ -73,6 +75,7 @@ class ThresholdCount(NamedTuple):
     counted: Float[Array, "2"]
     strict: Float[Array, "2"]
     loose: Float[Array, "2"]
+    outscored: Float[Array, ""]
     conformal: Conformal
 
     @property
@@ -124,7 +127,8 @@ def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""],
     # One more unlabelled row is allowed for, so that a count of 0 has an error too.
     errors = jnp.hypot(standard_errors(known, kept, sizes, unseen), 1 / sizes[-1])
     nearest = with_novel((if_none - known).clip(0) + _UNSEEN_SHARE * if_none, 0)[:-1]
-    strict, loose = upper_bounds(novel, errors, counted)
+    outscored = jnp.maximum(1 - _ALL_BUT / sizes[:-1].sum(), OUTSCORED)
+    strict, loose = upper_bounds(novel, errors, counted, jnp.append(outscored, LOOSELY_OUTSCORED))
     estimate = corrected(counted, dot(weights, noise), test.p_value < SIGNIFICANCE)
     estimate = jnp.where(says_nothing(test, strict), 0, estimate)
     pi = with_novel((known - (estimate - counted) * nearest).clip(1e-9 * if_none), estimate)
@@ -135,6 +139,7 @@ def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""],
         jnp.stack([counted, dot(weights, errors)]),
         strict,
         loose,
+        outscored,
         test,
     )
     return found, (1 - novel[_CLEAR] / (pi[-1] + 1e-9)).clip(0, 1), test.detectable(unit)
@@ -180,18 +185,19 @@ def threshold_weights(novel: Float[Array, "T"], noise: Float[Array, "T"]) -> Flo
 
 def corrected(counted: Array, noise: Array, found: Bool[Array, ""]) -> Float[Array, ""]:
     """The novel share less its bias, which a threshold that balances the two ties to the noise."""
-    return jnp.minimum(counted + found * _BIAS * noise * (1 - counted), 1)
+    return jnp.minimum(counted + jnp.where(found, _BIAS * noise * (1 - counted), 0), 1)
 
 
 def upper_bounds(
-    novel: Float[Array, "T"], errors: Float[Array, "T"], counted: Array
+    novel: Float[Array, "T"], errors: Float[Array, "T"], counted: Array, outscored: Array
 ) -> Float[Array, "2 2"]:
     """For each assumption, the novel share and its error, over the part that a threshold sees.
 
     That part is read from a binormal ROC curve, at the threshold whose bound should be the lowest.
     """
-    cuts = special.ndtri(_KEPT)[None] - special.ndtri(OUTSCORED)[:, None]
-    seen = jnp.asarray(np.maximum(1 - special.ndtr(cuts) / _KEPT[None], 1e-6), novel.dtype)
+    kept = _KEPT.astype(novel.dtype)[None]
+    cuts = special.erfinv(2 * kept - 1) - lax.erf_inv(2 * outscored - 1)[:, None]
+    seen = jnp.maximum(1 - (1 + lax.erf(cuts)) / (2 * kept), 1e-6)
     best = ((counted + _Z * errors[None, :-1]) / seen).argmin(1)
     return jnp.column_stack([novel[best].clip(0), errors[best]]) / seen[[0, 1], best][:, None]
 

@@ -22,6 +22,8 @@ from osls_jax._support.storing import pytree
 _LOW = 0.85  # the share of a class's labelled rows that score low; above, a novel class overlaps
 _CRITICAL = 3.0  # standard errors, since drift that is wrongly found costs far more than 5% would
 _LEAST_TILT = 0.02  # which a small overlapping class gives, however many the rows
+# The density ratio model can fit classes that have all moved, but only by calling most rows novel.
+MOST_OVERLAPPING = 0.55
 _VANISHED = 0.15  # of their labelled share, below which the novel rows' neighbours have vanished
 
 

@@ -16,7 +16,13 @@ from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import UNRECORDED, Either, Result
 from osls_jax._methods.robust import classifier, diagnostics, mele_checks
 from osls_jax._methods.robust.conformal import Conformal
-from osls_jax._methods.robust.count import OUTSCORED, ThresholdCount, count, says_nothing
+from osls_jax._methods.robust.count import (
+    LOOSELY_OUTSCORED,
+    OUTSCORED,
+    ThresholdCount,
+    count,
+    says_nothing,
+)
 from osls_jax._methods.robust.diagnostics import Diagnostics
 from osls_jax._methods.robust.features import make_features
 from osls_jax._methods.robust.mele_checks import Check
@@ -59,10 +65,10 @@ class RobustResult(Result):
         unchanged = "each known class looks the same in both samples"
         if self.used_model:
             return f"{unchanged}, and the density ratio model holds"
-        loose = self.diagnostics and self.diagnostics.mele_check == Check.NO_CLEAR_CLASS
+        outscored = getattr(self._count, "outscored", OUTSCORED)  # older releases stored none
         return (
             f"{unchanged} and, for the upper end, of the novel rows half or more stand out from "
-            f"{OUTSCORED[bool(loose)]:.0%} of the known ones"
+            f"{100 * float(outscored):.3g}% of the known ones"
         )
 
     @property
@@ -262,11 +268,17 @@ def _result(
         mele = nan_if(~mele_checks.is_used(check), mele)
         model = Either(mele_checks.is_used(check), mele.classifier, model)
     used, p_value = mele_checks.is_used(check), counted.conformal.p_value
-    # The count is blind to a small class that overlaps the rest, which the model allows.
+    # In a small sample the count is blind to a class that overlaps the rest, as the model allows.
     overlapping = check == Check.NO_CLEAR_CLASS
-    counted = counted._replace(strict=jnp.where(overlapping, counted.loose, counted.strict))
+    blind, loose = (
+        overlapping & (counted.outscored == OUTSCORED),
+        (counted.loose, LOOSELY_OUTSCORED),
+    )
+    strict, outscored = select(blind, loose, (counted.strict, counted.outscored))
+    counted = counted._replace(strict=strict, outscored=outscored)
     # With one known class, or under the model, a tilt is what an overlapping class gives.
-    drift = diagnostics.finds_drift(found, used | overlapping | (len(counted.pi) == 2))
+    explained = mele is not None and mele.pi[-1] < diagnostics.MOST_OVERLAPPING
+    drift = diagnostics.finds_drift(found, overlapping | explained | (len(counted.pi) == 2))
     return RobustResult(
         counted.pi,
         status=status,

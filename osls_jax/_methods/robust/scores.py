@@ -63,11 +63,12 @@ def score(key: PRNGKeyArray, data: Data, features: Features, given: Array | None
     ranks, present = folds.ranks(key, data), members.sum(1, keepdims=True) > 0
     to_labelled, to_unlabelled = log_distances(features.z, data, ranks)
     count = min(to_labelled.shape[1], to_unlabelled.shape[1])
+    to_nearest = jnp.where(present, squares, jnp.inf).min(0).clip(0)
     base = [  # five signs that a row is novel, of which each fails in its own way
         -kernel.max(0),
         to_labelled[:, :_NEAREST].mean(1),
         (to_labelled[:, :count] - to_unlabelled[:, :count]).mean(1),
-        jnp.sqrt(jnp.where(present, squares, jnp.inf).min(0).clip(0)) * (present.sum() > 1),
+        jnp.where(present.sum() > 1, jnp.sqrt(to_nearest), 0),
         features.linear.distances,
     ]
     return cross_fitted(jnp.stack(base), ranks % FOLDS, data, logits)
@@ -80,7 +81,9 @@ def cross_fitted(
     chances, among_labelled, samples = _known_classes(logits, data)
     base = weighted.standard(base, samples[0])
     stacks = lax.map(
-        lambda index: stack(base, _PRIOR, among_labelled, samples * (fold != index)[None]),
+        lambda index: stack(
+            base, _PRIOR, among_labelled, jnp.where((fold != index)[None], samples, 0)
+        ),
         jnp.arange(FOLDS, dtype=fold.dtype),
     )
     return _from_stack(jnp.take_along_axis(stacks, fold[None, None], 0)[0], chances, among_labelled)
@@ -111,7 +114,8 @@ def log_distances(z: Float[Array, "d N"], data: Data, ranks: Int[Array, "N"]) ->
         ranks: from `folds.ranks`. Of a large sample only some rows are candidates, drawn by these.
     """
     rows, used = jnp.arange(z.shape[1], dtype=jnp.int32), pooled_weights(data) > 0
-    places = jnp.where(used, (ranks + 0.5) / folds.sizes(data)[0][folds.sample_of(data)], 2)
+    sizes = folds.sizes(data)[0][folds.sample_of(data)].astype(z.dtype)
+    places = jnp.where(used, (ranks.astype(z.dtype) + 0.5) / sizes, 2)
 
     def to(sample: Int[Array, "n"]) -> Float[Array, "N neighbours"]:
         if len(sample) > _CANDIDATES:
