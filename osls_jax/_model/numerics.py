@@ -109,7 +109,9 @@ def log(x: Array) -> Array:
     rest = lax.bitcast_convert_type(bits - (twos << 52), x.dtype)
     t = (rest - 1) / (rest + 1)  # log rest = 2 artanh t, and t² < 0.03
     square = t * t
-    series = functools.reduce(lambda total, k: total * square + 2 / k, range(17, 0, -2), 2 / 19)
+    series = square * (2 / 19) + 2 / 17
+    for k in range(15, 0, -2):
+        series = series * square + 2 / k
     # At 0, at infinity and at NaN, x − 1/x is what the logarithm is.
     usual = (x > 0) & (x < jnp.inf)
     return jnp.where(usual, twos.astype(x.dtype) * math.log(2) + t * series, x - 1 / x)

@@ -46,6 +46,8 @@ _JITTER = 1e-5  # of the equations' scale, so that singular ones give wide inter
 # In standard errors: how far below an estimate its bound lies, how far short of the best a bound
 # may fall and still count, and by how much the threshold that is chosen understates a share.
 _MARGIN, _SOFTNESS, _BIAS = 3.0, 3.0, 2.0
+# A share this small, or samples this noisy, show only a clear class, whose count has no bias.
+_RARE, _MOST_NOISE = 0.01, 0.03
 
 
 class Shares(NamedTuple):
@@ -185,7 +187,8 @@ def threshold_weights(novel: Float[Array, "T"], noise: Float[Array, "T"]) -> Flo
 
 def corrected(counted: Array, noise: Array, found: Bool[Array, ""]) -> Float[Array, ""]:
     """The novel share less its bias, which a threshold that balances the two ties to the noise."""
-    return jnp.minimum(counted + jnp.where(found, _BIAS * noise * (1 - counted), 0), 1)
+    bias = _BIAS * jnp.minimum(noise, _MOST_NOISE) * (1 - counted)
+    return counted + jnp.where(found & (counted > _RARE), bias, 0)
 
 
 def upper_bounds(

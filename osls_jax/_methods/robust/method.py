@@ -67,7 +67,7 @@ class RobustResult(Result):
             return f"{unchanged}, and the density ratio model holds"
         outscored = getattr(self._count, "outscored", OUTSCORED)  # older releases stored none
         return (
-            f"{unchanged} and, for the upper end, of the novel rows half or more stand out from "
+            f"{unchanged} and, for the upper end, half of the novel rows or more stand out from "
             f"{100 * float(outscored):.3g}% of the known ones"
         )
 
@@ -270,12 +270,11 @@ def _result(
     used, p_value = mele_checks.is_used(check), counted.conformal.p_value
     # In a small sample the count is blind to a class that overlaps the rest, as the model allows.
     overlapping = check == Check.NO_CLEAR_CLASS
-    blind, loose = (
-        overlapping & (counted.outscored == OUTSCORED),
-        (counted.loose, LOOSELY_OUTSCORED),
+    blind = overlapping & (counted.outscored == OUTSCORED)
+    counted = counted._replace(
+        strict=jnp.where(blind, counted.loose, counted.strict),
+        outscored=jnp.where(blind, LOOSELY_OUTSCORED, counted.outscored),
     )
-    strict, outscored = select(blind, loose, (counted.strict, counted.outscored))
-    counted = counted._replace(strict=strict, outscored=outscored)
     # With one known class, or under the model, a tilt is what an overlapping class gives.
     explained = mele is not None and mele.pi[-1] < diagnostics.MOST_OVERLAPPING
     drift = diagnostics.finds_drift(found, overlapping | explained | (len(counted.pi) == 2))
