@@ -76,6 +76,7 @@ def test_the_weights_maximise_the_penalised_likelihood_and_keep_their_signs():
     assert found[1] == 0
 
 
+@pytest.mark.slow
 def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_intervals():
     told, alone = fitted(), fitted(batch=None)
     found = told.details_.trials
@@ -92,6 +93,7 @@ def test_trials_have_the_true_shares_find_separate_classes_and_narrow_the_interv
     assert_allclose(np.sort(marks[1]), np.sort(found.estimate[found.done]))
 
 
+@pytest.mark.slow
 def test_small_batches_do_not_narrow_the_lower_end():
     learnt = fitted(estimate="drift").details_.trials.calibration
     default = calibration.Calibration.default(np.dtype(float))
@@ -99,6 +101,7 @@ def test_small_batches_do_not_narrow_the_lower_end():
     assert learnt.spreads[1] < default.spreads[1]
 
 
+@pytest.mark.slow
 def test_batches_that_differ_widen_the_answer_downwards_though_the_sample_has_not_drifted():
     def widening(move):
         sample, batch = samples.batches(move=move)

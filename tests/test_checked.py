@@ -79,7 +79,8 @@ def test_labels_that_repeat_along_the_posterior_do_not_fool_the_even_spread():
     assert found.pi[:, 2].std() < 1.1 * np.sqrt(0.25 / 50)
 
 
-@pytest.mark.parametrize("n", [50, *(pytest.param(n, marks=pytest.mark.slow) for n in (20, 500))])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [20, 50, 500])
 def test_it_covers_the_populations_shares_whatever_the_posterior(n):
     every = []
     for kind in POSTERIORS:

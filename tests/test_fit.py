@@ -77,6 +77,7 @@ def test_lbfgs_meets_newton_and_sees_separation(three):
     assert osls.fit(samples.three(spread=10).data(), 0.0, "lbfgs").status == Status.SEPARATED
 
 
+@pytest.mark.slow
 def test_a_wide_problem_races_its_starts_to_the_answer_of_its_narrow_core(three):
     sample, data, _ = three
     mixing = np.random.default_rng(0).normal(size=(3, 240))

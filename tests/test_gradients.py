@@ -126,6 +126,7 @@ def test_the_fit_to_second_order_with_a_known_share(one):
     assert_allclose(second @ direction, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_matrix_free_gradients(one):
     sample = one[0]
 
@@ -138,6 +139,7 @@ def test_matrix_free_gradients(one):
     assert_allclose(np.vdot(gradient, direction), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_optax_trains_a_feature_map_through_the_fit():
     """The novel class lies on a ring about the known one, where no line can find it."""
     rng = np.random.default_rng(0)

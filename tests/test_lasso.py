@@ -71,6 +71,7 @@ def test_it_is_the_maximum_that_a_slow_penalised_em_finds():
     assert_allclose(fit.objective, reference.log_el(gamma, pi, sample) - penalty, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_treats_the_classes_alike():
     sample = noisy()
     fit = osls.fit(sample.data(), lasso=LASSO)

@@ -77,6 +77,7 @@ def test_it_notices_a_change_of_spread_that_moves_no_centre(factor):
     assert np.mean(drifted) > 0.5
 
 
+@pytest.mark.slow
 def test_classes_that_have_all_moved_are_drift_though_the_density_ratio_model_fits():
     found = [methods.Auto()(KEY, moved([1.2, 0, 0], seed=seed).data()) for seed in range(8)]
     fitting = [

@@ -12,6 +12,7 @@ import osls_jax as osls
 TRUTH = [0.2, 0.2, 0.2, 0.4]
 
 
+@pytest.mark.slow
 def test_phone_shares_in_every_split_raw_or_standardised(phone):
     x, y = phone
     for seed in range(10):
@@ -84,6 +85,7 @@ def test_the_novelty_test_holds_its_size_on_wine():
     assert np.mean(rejected) <= 0.1 + 3 * (0.1 * 0.9 / 80) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_closed_set_fit_converges_on_all_four_classes_of_phone(phone):
     scenario = osls.simulation.resampled_scenario(*phone, None, pi=[0.15, 0.2, 0.3, 0.35, 0])
     summary = osls.simulation.run(scenario, osls.baselines.closed_set, 40).summary()

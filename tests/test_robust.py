@@ -46,6 +46,7 @@ def test_robust_shares_survive_a_novel_class_that_no_line_separates():
     assert estimate.lower[1] < sample.hidden.mean() < estimate.upper[1]
 
 
+@pytest.mark.slow
 def test_the_classifier_finds_a_novel_class_between_two_parts_of_a_known_one():
     def stripes(seed):
         sample = samples.one(seed, spread=0)

@@ -196,6 +196,7 @@ def test_the_papers_table_1_within_monte_carlo_error():
         assert abs(accuracy.value - 0.715) < 3.3 * accuracy.error + 5e-4
 
 
+@pytest.mark.slow
 def test_the_posteriors_error_falls_as_the_root_of_n():
     """Theorem 2. Weights make the smaller samples, so that one compilation serves all."""
     truth, sizes = samples.true_params(samples.ONE_MEANS, (0.6, 0.4)), np.array([400, 6400])

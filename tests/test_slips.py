@@ -66,6 +66,7 @@ def test_row_numbers_are_left_out_and_other_trends_are_named(name, values, left_
     assert row_numbers(columns, ROWS, True, "", Remarks()) == ()
 
 
+@pytest.mark.slow
 def test_the_answer_with_a_row_number_is_that_without_it():
     x, u = (frame.assign(id=range(len(frame))) for frame in (X, U))
     (model, said), clean = fitted(x, NAMES, u), fitted(X, NAMES, U)[0]

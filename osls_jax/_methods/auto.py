@@ -57,13 +57,13 @@ class AutoResult(RobustResult):
         """Whether no drift was found, yet a slight one would explain the data as well.
 
         That is so if `if_drifted`'s novel share lies below the answer's interval, unless the novel
-        rows stand well clear and the rest show no sign of a tilt.
+        rows are a minority that stands well clear, and the rest show no sign of a tilt.
         """
         found = self.diagnostics
         assert found is not None
         fewer = self.if_drifted.pi[..., -1] < (0 if self.lower is None else self.lower[..., -1])
         near = (found.separation < _CLEAR) | (found.tilt > 2 * found.tilt_error)
-        return ~self.drifted & fewer & near
+        return ~self.drifted & fewer & (near | (self.pi[..., -1] > 0.5))
 
     def _at(self, key: PRNGKeyArray, data: Data, mele: Mele) -> "AutoResult":
         assert mele.level is not None
