@@ -10,6 +10,7 @@ import functools
 import multiprocessing
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -44,19 +45,30 @@ def hard(own: Any, on: jax.Array) -> Any:
     return lambda *given: jnp.where(on, found := own(*given), found == found.max())
 
 
+def unmoved(own: Any, on: jax.Array) -> Any:
+    """The module `newton`. With the part out, a call that states a reach stays at its start."""
+
+    def maximise(*given: Any, **options: Any) -> jax.Array:
+        if "reach" in options:
+            options["reach"] = jnp.where(on, options["reach"], 1e-9)
+        return own.maximise(*given, **options)
+
+    return SimpleNamespace(maximise=maximise)
+
+
 # For each part, the module that holds it, its name there, and how to take it out.
 PARTS: dict[str, tuple[Any, str, Change]] = {
     "clipping each column": (projection, "_CLIP", otherwise(1e6)),
     "the kernel regression's score": (scores, "cross_fitted", zero(0)),
     "the neighbours' two scores": (scores, "cross_fitted", zero(slice(1, 3))),
     "the two Mahalanobis scores": (scores, "cross_fitted", zero(slice(3, 5))),
-    "fitting the stack's weights": (stacking, "_STEPS", otherwise(0)),
+    "fitting the stack's weights": (stacking, "newton", unmoved),
     "the stack's least spread": (stacking, "_LEAST_SPREAD", otherwise(0)),
     "averaging over thresholds": (count, "threshold_weights", hard),
     "the bias correction": (count, "_BIAS", otherwise(0)),
     "the linear classifier": (classifier, "temperatures", zero(0)),
     "the kernel classifier": (classifier, "temperatures", zero(1)),
-    "matching the posterior to the shares": (classifier, "_PRIOR_STEPS", otherwise(0)),
+    "matching the posterior to the shares": (classifier, "newton", unmoved),
 }
 
 
