@@ -237,6 +237,8 @@ PARTS = {
 # Those that start their own processes. The first kind can run another checkout beside this one.
 BESIDE = {
     "waits": waits.compare,
+    "solver": waits.solver,
+    "hard": waits.hard,
     "default": waits.default,
     "warm": waits.warm,
     "crowded": waits.crowded,

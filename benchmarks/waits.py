@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
+import json
 import os
 import re
 import subprocess
@@ -23,8 +24,8 @@ _KEEP_ALL = "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 SAMPLES = """
 import warnings, numpy as np
 warnings.simplefilter("ignore")
-def draw(known, width, n, m, spread):
-    rng = np.random.default_rng(0)
+def draw(known, width, n, m, spread, seed=0):
+    rng = np.random.default_rng(seed)
     means = spread * rng.normal(size=(known + 1, width))
     y, hidden = np.arange(n) % known, np.where(np.arange(m) % 5, np.arange(m) // 5 % known, known)
     return rng.normal(means[y]), y, rng.normal(means[hidden])
@@ -101,6 +102,42 @@ for _ in range({calls}):
     times.append(time.perf_counter())
 print(np.median(np.diff(times)[{calls} > 1 :]))
 """
+LOOP = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+stacked = jax.vmap(osls.simulation.paper_scenario())(jax.random.split(jax.random.key(0), 64))[0]
+loop, times = jax.jit(lambda stacked: jax.lax.map(lambda data: {call}, stacked)), []
+for _ in range({rounds} + 1):
+    times.append(time.perf_counter())
+    jax.block_until_ready(loop(stacked))
+print(1e3 * np.median(np.diff([*times, time.perf_counter()])[1:]) / 64)
+"""
+FIRST = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+data = jax.device_put(osls.simulation.paper_scenario()(jax.random.key(0))[0])
+began = time.perf_counter()
+jax.block_until_ready(osls.intervals(osls.fit(data), data))
+print(time.perf_counter() - began)
+"""
+HARD = """
+import json, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+kinds = {{
+    "scales from 1e-12 to 1e12": (0.8, lambda x: (x + 1e4) * np.logspace(-12, 12, 6)),
+    "collinear to 1e-6": (0.8, lambda x: x[:, :1] + 1e-6 * x),
+    "almost separated": (2.5, lambda x: x),
+    "separated": (8, lambda x: x),
+    "heavy tails": (0.8, np.sinh),
+    "overlapping": (0.3, lambda x: x),
+}}
+def top(spread, change, ridge, seed):
+    x, y, u = draw(3, 6, 600, 600, spread, seed)
+    data = osls.make_data(change(x), y, change(u), keep_wild_cells=True)
+    return float(osls.fit(data, ridge).objective)
+draws = [(ridge, seed) for ridge in (0.0, 0.01) for seed in range({seeds})]
+print(json.dumps({{name: [top(*kind, *each) for each in draws] for name, kind in kinds.items()}}))
+"""
 # Each of these, run first, takes a part of `_runtime` out.
 UNDEFERRED = """
 from osls_jax._runtime import deferred
@@ -141,6 +178,32 @@ def default(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
         code = SAMPLES + AUTO.format(call=call, calls=calls)
         times = [float(_run(root, ["-c", code], "", None)[1]) for root in (ROOT, other) if root]
         yield work, _beside(*times) if other else f"{times[0]:.2f} s"
+
+
+def solver(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """The MELE on the paper's design. The checkouts take turns, as a machine's pace varies."""
+    roots, rounds = [root for root in (ROOT, other) if root], 2 if quick else 15
+    both = "osls.intervals(osls.fit(data), data)"
+    for work, code, unit in (
+        ("fit, in a compiled loop", LOOP.format(call="osls.fit(data)", rounds=rounds), "ms"),
+        ("fit and intervals, likewise", LOOP.format(call=both, rounds=rounds), "ms"),
+        ("the first fit and intervals", FIRST, "s"),
+    ):
+        turns = roots * (1 if quick else 3)
+        times = [float(_run(root, ["-c", SAMPLES + code], "", None)[1]) for root in turns]
+        medians = np.median(np.reshape(times, (-1, len(roots))), 0)
+        yield work, _beside(*medians, unit=unit) if other else f"{medians[0]:.2f} {unit}"
+
+
+def hard(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """The maxima on data that strains float32, against the other checkout's."""
+    if other is not None:
+        code = SAMPLES + HARD.format(seeds=2 if quick else 25)
+        ours, theirs = (json.loads(_run(root, ["-c", code], "", None)[1]) for root in (ROOT, other))
+        for kind in ours:
+            gaps = np.subtract(ours[kind], theirs[kind])
+            lower, higher = np.sum(~(gaps > -1e-4)), np.sum(gaps > 1e-4)
+            yield kind, f"of {len(gaps)}, {lower} lower and {higher} higher; least {gaps.min():.1e}"
 
 
 def runtime(quick: bool) -> Iterator[tuple[str, str]]:
@@ -199,8 +262,8 @@ def warm(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
         yield work, _beside(*times) if other else f"{times[0]:.2f} s"
 
 
-def _beside(first: float, second: float) -> str:
-    return f"{first:.2f} s; {second:.2f} s: {second / first:.2f}x"
+def _beside(first: float, second: float, unit: str = "s") -> str:
+    return f"{first:.2f} {unit}; {second:.2f} {unit}: {second / first:.2f}x"
 
 
 def growth(quick: bool) -> Iterator[tuple[str, str]]:

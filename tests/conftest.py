@@ -72,6 +72,13 @@ def one():
     return _fitted(samples.one())
 
 
+@pytest.fixture(scope="session")
+def many():
+    """Three samples with checked rows and two novel classes: (sample, data, fit)."""
+    sample = samples.many()
+    return sample, sample.data(), osls.fit(sample.data(), num_novel=2)
+
+
 @pytest.fixture(scope="session", params=["one", "three"])
 def case(request):
     return request.getfixturevalue(request.param)

@@ -13,6 +13,7 @@ SMALL_MEANS = np.array([[0, 0, 0, 0], [4, 2, 0, 0], [0, 3, 4, 0.0]])
 PAPER_MEANS = np.array(
     [[0, 0, 0, 0, 0, 0], [1, 1, 0, 2, 0, 0], [-1, -2, -1, 2, 0, 0], [0, -1, -1, 1, 0, 0.0]]
 )
+MANY_SHARES = np.array([[0.3, 0.2, 0.3, 0.2], [0.2, 0.2, 0.45, 0.15], [0.25, 0.3, 0.2, 0.25]])
 
 
 class Sample(NamedTuple):
@@ -26,6 +27,30 @@ class Sample(NamedTuple):
 
     def mapped(self, function):
         return self._replace(x=function(self.x), u=function(self.u))
+
+
+class Many(NamedTuple):
+    """Several unlabelled samples, in which some rows are checked."""
+
+    x: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+    hidden: np.ndarray
+    index: np.ndarray
+    checked: np.ndarray
+
+    def data(self, **changes):
+        given = {"sample": self.index, "checked": self.checked} | changes
+        return osls.make_data(self.x, self.y, self.u, **given)
+
+
+def many(seed=0, pi=MANY_SHARES, spread=1.0, rows=450):
+    """Two known classes and two novel ones, in shuffled samples. One row in 15 is checked."""
+    rng, pi = np.random.default_rng(seed), np.asarray(pi)
+    y, index = np.arange(200) % 2, rng.permutation(np.arange(rows) % len(pi))
+    hidden = (rng.random((rows, 1)) > pi[index].cumsum(1)).sum(1)
+    x, u = (spread * THREE_MEANS[k] + rng.normal(size=(len(k), 3)) for k in (y, hidden))
+    return Many(x, y, u, hidden, index, np.where(np.arange(rows) % 15, -1, hidden))
 
 
 def gaussian(seed, means, counts, pi, m):

@@ -16,6 +16,11 @@ def operations(jaxpr):
     return total
 
 
+def count(function, *arguments):
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    return operations(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+
+
 def test_a_call_counts_each_time_that_it_is_made():
     twice = jax.jit(lambda x: jax.lax.sin(jax.lax.cos(x)))
     assert operations(jax.make_jaxpr(lambda x: jax.lax.exp(twice(twice(x))))(1.0).jaxpr) == 5
@@ -31,5 +36,4 @@ def test_a_method_does_not_grow(method, most):
         return found.pi, found.lower, found.upper, found.posterior(data.x_test)
 
     key = jax.random.key(0)
-    jaxpr = jax.make_jaxpr(answer)(key, jax.eval_shape(simulation.paper_scenario(), key)[0]).jaxpr
-    assert operations(partial_eval.dce_jaxpr(jaxpr, [True] * 4)[0]) <= most
+    assert count(answer, key, jax.eval_shape(simulation.paper_scenario(), key)[0]) <= most

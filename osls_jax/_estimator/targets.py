@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
 from osls_jax._model import checks
-from osls_jax._model.batches import batch_codes
 from osls_jax._model.checks import is_missing
+from osls_jax._model.codes import batch_codes
 from osls_jax._tables.cells import is_error
 from osls_jax._tables.labels import NOT_A_LABEL
 from osls_jax._tables.rows import Rows

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int
 from osls_jax._model.data import Data
 from osls_jax._model.design import Basis, make_design
 from osls_jax._model.numerics import select, take, with_value
-from osls_jax._model.params import Params
+from osls_jax._model.params import Params, novel_classes
 from osls_jax._model.problems import Point, Profile
 from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import Solver, at_maximum
 from osls_jax._solvers.fit import Fit, held_shares
 
@@ -35,7 +36,7 @@ class Anchor(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, data: Data, solver: Solver) -> "Anchor":
-        design, basis = make_design(data, fit.ridge)
+        design, basis = make_design(data, fit.ridge, novel=novel_classes(fit.params.gamma, data))
         profile = Profile(design, held_shares(fit.known_pi, design))
         z = lax.stop_gradient(profile.encode(locate(fit.params, profile, basis)))
         point = profile.decode(at_maximum(z, profile, solver))
@@ -60,11 +61,15 @@ class Anchor(NamedTuple):
         return 1e-5 + 100 * self.profile.design.tolerance
 
 
+def solver_of(fit: Fit, data: Data, method: str | None = None) -> Solver:
+    """The solver for inference from a fit: by default the one that made it."""
+    return choice.solver(data, method or fit.method, novel=novel_classes(fit.params.gamma, data))
+
+
 def close_modes(fit: Fit, bound: Array) -> tuple[Int[Array, ""], Callable[[Array], Params]]:
     """How many distinct maxima have a ratio below bound², and each by number, the best first."""
     deficit = fit._modes.deficit
-    repeated = jnp.tril(jnp.abs(deficit[:, None] - deficit[None]) < 1e-3, -1).any(1)
-    rival = ~repeated & (deficit > 0) & (2 * deficit < bound**2)
+    rival = fit._modes.distinct & (deficit > 0) & (2 * deficit < bound**2)
 
     def mode(index: Array) -> Params:
         which = jnp.argmax(jnp.cumsum(rival) == index)

@@ -14,10 +14,11 @@ from osls_jax._inference.anchor import locate
 from osls_jax._inference.bootstrap import BootstrapTest, accumulate, check_resampling
 from osls_jax._inference.intervals import Intervals, check_level, intervals_within, normal_quantile
 from osls_jax._inference.novelty import novelty_test
-from osls_jax._model import checks, likelihood
+from osls_jax._model import checks
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.derivatives import without_derivative
 from osls_jax._model.design import make_design
+from osls_jax._model.likelihood import Rows, mixing
 from osls_jax._model.problems import Profile
 from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._runtime.compiling import compiled
@@ -120,8 +121,8 @@ def _cumulative_masses(held: Fit, data: Data, known: Array) -> Float[Array, "K+1
     """Each labelled class's fitted distribution over the rows, and then the mixture's."""
     design, basis = make_design(data, held.ridge)
     point = locate(held.params, Profile(design, known), basis)
-    chances = likelihood.responsibilities(point.coefficients, jnp.ones_like(known), design)
-    masses = chances.at[-1].set((point.mixing(design)[:, None] * chances).sum(0))
+    rows = Rows.of(point.coefficients, design)
+    masses = rows.r.at[-1].set((mixing(point.pi, rows.sizes(design))[:, None] * rows.r).sum(0))
     cumulative = jnp.cumsum(masses * design.weights[None], 1)
     return cumulative / cumulative[:, -1:]
 

@@ -7,90 +7,37 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from osls_jax._model.contrast import HeldContrast
-from osls_jax._model.implicit import LinearMap
-from osls_jax._model.numerics import dot, select
-from osls_jax._model.problems import Point, Profile
-from osls_jax._model.status import Status, first_status
-from osls_jax._solvers.ascent import Solver
+from osls_jax._inference.lines import Line, Tangent
+from osls_jax._model.numerics import select
+from osls_jax._model.problems import Profile
+from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._solvers import lockstep, newton
+from osls_jax._solvers.ascent import Maximise, Solver
 
 _MAX_SOLVES = 80
 _LONGEST_STEP = 0.15  # in radians; short steps keep to the mode that is being followed
 
 
-class Tangent(NamedTuple):
-    """A point on the path of constrained maxima, the path's direction, and the angle's spread."""
+class _Effort(NamedTuple):
+    """When to stop. Each solve, and the search, ends with a Newton step that squares its error.
 
-    angle: Float[Array, ""]
-    point: Point
-    direction: Point
-    standard_error: Float[Array, ""]
-
-
-class Line(NamedTuple):
-    """The problems in which weights · π is held at sin²(angle) of the way through its range.
-
-    In this angle the root of the ratio is nearly straight, also near the range's ends.
+    Attributes:
+        gain: what a solve may leave.
+        gap: how far the root of the ratio may be from the bound.
+        step: how long the last step in the angle may be.
+        solves: the limit on those.
+        steps: the limit on the steps of each.
     """
 
-    profile: Profile
-    weights: Float[Array, "C"]
-
-    @property
-    def free(self) -> Array:
-        return jnp.isnan(self.profile.known)
-
-    @property
-    def span(self) -> tuple[Array, Array]:
-        """The least weight of a free class, and how much more the greatest is."""
-        weights = jnp.where(self.free, self.weights, self.weights[self.free.argmax()])
-        return weights.min(), weights.max() - weights.min()
-
-    @property
-    def movable(self) -> Array:
-        return self.span[1] > 0
-
-    @property
-    def scaled(self) -> Array:
-        """The free classes' weights, from 0 to 1."""
-        least, width = self.span
-        return jnp.where(self.free, self.weights - least, 0) / jnp.where(self.movable, width, 1)
-
-    def value(self, angle: Array) -> Array:
-        held, (least, width) = jnp.where(self.free, 0, self.profile.known), self.span
-        return dot(self.weights, held) + (1 - held.sum()) * (least + width * jnp.sin(angle) ** 2)
-
-    def angle(self, pi: Array) -> Array:
-        pi, scaled = jnp.where(self.free, pi, 0), self.scaled
-        return jnp.arctan2(*(jnp.sqrt(dot(pi, part) + 1e-30) for part in (scaled, 1 - scaled)))
-
-    def problem(self, angle: Array) -> Profile:
-        return self.profile._replace(contrast=HeldContrast(self.scaled, jnp.sin(angle) ** 2))
-
-    def slope(self, angle: Array, point: Point) -> Array:
-        """The profile's derivative in the angle, from a constrained maximum's multiplier."""
-        design = self.profile.design
-        counts = dot(point.responsibilities(design), design.unlabelled)
-        gaps = self.scaled * jnp.cos(angle) ** 2 - (1 - self.scaled) * jnp.sin(angle) ** 2
-        gaps, pi = jnp.where(self.free, gaps, 0), jnp.where(self.free, point.pi, 0)
-        return jnp.sin(2 * angle) * dot(counts, gaps) * pi.sum() / dot(pi, gaps**2)
-
-    def tangent(self, point: Point, inverse_curvature: LinearMap) -> Tangent:
-        """How the path leaves an unconstrained maximum, by its quadratic model."""
-        z = self.profile.encode(point)
-        angle, gradient = jax.value_and_grad(lambda z: self.angle(self.profile.decode(z).pi))(z)
-        response = inverse_curvature(gradient)
-        variance = jnp.maximum((gradient * response).sum(), 1e-12)
-        _, direction = jax.jvp(self.profile.decode, (z,), (response / variance,))
-        return Tangent(angle, point, direction, jnp.sqrt(variance))
+    gain: float
+    gap: float
+    step: float
+    solves: int
+    steps: int
 
 
-class ShareLine(Line):
-    """For weights that pick out one share, which is less work to hold."""
-
-    def problem(self, angle: Array) -> Profile:
-        chosen = (self.weights == 1) & self.movable
-        return self.profile._replace(known=jnp.where(chosen, self.value(angle), self.profile.known))
+# In float32: near enough that one exact step finishes. What needs more is left to the data's dtype.
+_ROUGH = _Effort(0.3, 0.1, 5e-3, 20, 20)
 
 
 class Crossing(NamedTuple):
@@ -116,35 +63,95 @@ class _State(NamedTuple):
     solves: Array
 
 
-def find_crossing(
-    line: Line, first: Tangent, top: Array, bound: Array, solver: Solver, side: Array
-) -> Crossing:
-    """Solve √R = bound by Newton's method, with a bracket as safeguard.
+class End(NamedTuple):
+    """What is sought: where the root of the ratio meets `bound`, on `side` −1 or +1 of `first`."""
 
-    Args:
-        top: the objective that ratios are measured from.
-        side: −1 for the lower end, +1 for the upper.
+    line: Line
+    first: Tangent
+    bound: Float[Array, ""]
+    side: Float[Array, ""]
+
+
+def find_crossings(profile: Profile, ends: End, top: Array, solver: Solver) -> Crossing:
+    """A batch of ends, with ratios measured from `top`.
+
+    Under Newton's method they are sought in lock-step in float32, and then finished one by one. One
+    that float32 did not find begins again.
     """
-    design = line.profile.design
-    edge = (side + 1) * (jnp.pi / 4)
-    # Each solve, and the search itself, ends with a Newton step that squares these errors.
-    tolerance = jnp.maximum(1e-4, design.tolerance)
-    near = jnp.maximum(2e-3, 10 * design.tolerance)
+    states = jax.vmap(lambda end: _begin(profile, end))(ends)
+    if solver is newton.SOLVER and ends.line.is_share:
+        narrow, its_top = lockstep.rounded((profile, top))
 
-    def advance(angle: Array, step: Array) -> Array:
-        return jnp.clip(angle + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), 0, jnp.pi / 2)
+        def roughly(pair: tuple[End, _State]) -> _State:
+            return _follow(narrow, *pair, its_top, lockstep.maximise, _ROUGH)
+
+        found = lockstep.together(roughly, lockstep.rounded((ends, states)), narrow.design)
+        states = jax.vmap(_resumed)(ends, states, lockstep.rounded(found, top.dtype))
+
+    exact = _Effort(1e-4, 2e-3, 1e-3, _MAX_SOLVES, solver.max_steps)
+
+    def exactly(pair: tuple[End, _State]) -> Crossing:
+        return _follow(profile, *pair, top, solver.maximise, exact).end
+
+    return lax.map(exactly, (ends, states))
+
+
+def _begin(profile: Profile, end: End) -> _State:
+    line, first, bound, side = end
+    # No share is known better than if every unlabelled row showed its class.
+    spread = jnp.maximum(first.standard_error, 0.5 * lax.rsqrt(line.rows))
+    status = first_status((line.movable, Status.STEP_LIMIT), (True, Status.BOUNDARY))
+    zero, angle = jnp.zeros_like(bound), _advance(first.angle, side * bound * spread)
+    z = jnp.zeros(first.point.coefficients.size + profile.known.size, bound.dtype)
+    crossing = Crossing(angle, z, zero, status)
+    return _State(crossing, first, zero + jnp.inf, first.angle, zero + jnp.nan, jnp.int32(0))
+
+
+def _resumed(end: End, fresh: _State, rough: _State) -> _State:
+    """The search, about to try the end that float32 found, unless that met a better maximum."""
+    found = succeeded(rough.end.status) & (rough.end.lowest >= 0)
+    edge = rough.end.status == Status.BOUNDARY
+    angle = jnp.where(edge, _edge(end.side), rough.end.angle.clip(0, jnp.pi / 2))
+    resumed = fresh._replace(
+        end=fresh.end._replace(angle=angle), base=rough.base, reach=rough.reach
+    )
+    return select(found, resumed, fresh)
+
+
+def _advance(angle: Array, step: Array) -> Array:
+    return jnp.clip(angle + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), 0, jnp.pi / 2)
+
+
+def _edge(side: Array) -> Array:
+    return (side + 1) * (jnp.pi / 4)
+
+
+def _follow(
+    profile: Profile,
+    end: End,
+    state: _State,
+    top: Array,
+    maximise: Maximise,
+    effort: _Effort,
+) -> _State:
+    """Solve √R = bound by Newton's method, with a bracket as safeguard."""
+    (line, _, bound, side), noise = end, profile.design.tolerance
+    unit = jnp.minimum(bound, 1)
+    tolerance = jnp.maximum(effort.gain * unit**2, noise)
+    near = jnp.maximum(effort.gap * unit, 10 * noise)
+    edge = _edge(side)
 
     def solve(state: _State) -> _State:
         angle, base = state.end.angle, state.base
-        problem, moved = line.problem(angle), angle - base.angle
+        problem, moved = line.problem(profile, angle), angle - base.angle
         ahead = jnp.where(jnp.abs(moved) <= state.reach, moved, 0)
         guess = jax.tree.map(lambda x, dx: x + ahead * dx, base.point, base.direction)
         guess = guess._replace(pi=jnp.maximum(guess.pi, base.point.pi / 4))
-        ascent = solver.maximise(problem, problem.encode(guess), tolerance=tolerance, warm=True)
+        ascent = maximise(problem, problem.encode(guess), effort.steps, tolerance, warm=True)
         point, ratio = problem.decode(ascent.z), 2 * (top - ascent.value)
 
         root = jnp.sqrt(jnp.maximum(ratio, 1e-6))
-        rise = -2 * side * line.slope(angle, point)  # of the ratio, going outwards
+        rise = -2 * side * line.slope(profile, angle, point)  # of the ratio, going outwards
         # Newton's step on the root. Past a better maximum there is no root, so it is on the ratio.
         needed = jnp.where(ratio > 0, 2 * root * (bound - root), bound**2 - ratio)
         interior = (angle > 0) & (angle < jnp.pi / 2)
@@ -153,9 +160,9 @@ def find_crossing(
         inner, outer = select(inside, (angle, state.outer), (state.inner, angle))
         # A bracket that closes far from the root has its outer end on a lesser mode: forget it.
         outer = jnp.where(inside & (jnp.abs(outer - inner) < jnp.abs(step) / 64), jnp.nan, outer)
-        proposal = advance(angle, step)
+        proposal = _advance(angle, step)
         bracketed = jnp.isnan(outer) | (interior & ((proposal - inner) * (outer - proposal) > 0))
-        met = interior & (rise > 0) & (jnp.abs(root - bound) < near) & (jnp.abs(step) < 1e-3)
+        met = interior & (rise > 0) & (jnp.abs(root - bound) < near) & (jnp.abs(step) < effort.step)
         at_edge = inside & (angle == edge)
         proposal = jnp.where(
             at_edge, edge, jnp.where(bracketed | met, proposal, (inner + outer) / 2)
@@ -168,17 +175,10 @@ def find_crossing(
         status = first_status(
             (at_edge, Status.BOUNDARY), (~(met & ascent.converged), Status.STEP_LIMIT)
         )
-        end = Crossing(proposal, ascent.z, jnp.fmin(state.end.lowest, ratio), status)
-        return _State(end, base, reach, inner, outer, state.solves + 1)
+        crossing = Crossing(proposal, ascent.z, jnp.fmin(state.end.lowest, ratio), status)
+        return _State(crossing, base, reach, inner, outer, state.solves + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.end.status == Status.STEP_LIMIT) & (state.solves < _MAX_SOLVES)
+        return (state.end.status == Status.STEP_LIMIT) & (state.solves < effort.solves)
 
-    # No share is known better than if every unlabelled row showed its class.
-    spread = jnp.maximum(first.standard_error, 0.5 * lax.rsqrt(design.unlabelled.sum()))
-    zero = jnp.zeros_like(bound)
-    status = first_status((line.movable, Status.STEP_LIMIT), (True, Status.BOUNDARY))
-    angle = advance(first.angle, side * bound * spread)
-    end = Crossing(angle, line.profile.encode(first.point), zero, status)
-    state = _State(end, first, zero + jnp.inf, first.angle, zero + jnp.nan, jnp.int32(0))
-    return lax.while_loop(unfinished, solve, state).end
+    return lax.while_loop(unfinished, solve, state)

@@ -20,20 +20,20 @@ from osls_jax._runtime.compiling import compiled
 _MAX_COMPARISONS = 2**22  # rows × features × points to compare at once
 
 
-def masses(params: Params, data: Data) -> Float[Array, "K+1 N"]:
+def masses(params: Params, data: Data) -> Float[Array, "C N"]:
     """The mass p̂_i exp(γ_k·φ_e(x_i)) that class k puts on row i, the labelled rows first.
 
     Row 0 holds the paper's weights p̂_i. Every row sums to 1.
     """
-    return _masses(check_params(params, data).gamma, data)
+    return _masses(check_params(params, data, general=True).gamma, data)
 
 
-def means(params: Params, data: Data) -> Float[Array, "K+1 q"]:
+def means(params: Params, data: Data) -> Float[Array, "C q"]:
     """The mean of every feature in every class."""
     return dot(masses(params, data), pooled_features(data))
 
 
-def cdf(params: Params, data: Data, points: Any) -> Float[Array, "K+1 points"]:
+def cdf(params: Params, data: Data, points: Any) -> Float[Array, "C points"]:
     """F̂_k(t) = Σ_i p̂_i exp(γ_k·φ_e(x_i)) I(x_i ≤ t), with ≤ in every feature.
 
     Args:
@@ -47,7 +47,7 @@ def cdf(params: Params, data: Data, points: Any) -> Float[Array, "K+1 points"]:
     return _cdf(weights, pooled_features(data), checks.cast(points, weights.dtype))
 
 
-def quantiles(params: Params, data: Data, levels: Any) -> Float[Array, "K+1 levels q"]:
+def quantiles(params: Params, data: Data, levels: Any) -> Float[Array, "C levels q"]:
     """Marginal quantiles: the least value of each feature at which F̂_k reaches each level.
 
     Args:

@@ -10,12 +10,13 @@ from jax.scipy.linalg import block_diag, cho_solve
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from osls_jax._inference.anchor import Anchor
+from osls_jax._inference.anchor import Anchor, solver_of
 from osls_jax._inference.intervals import check_level, normal_quantile
 from osls_jax._model import likelihood
-from osls_jax._model.data import Data, pooled_features, pooled_weights
+from osls_jax._model.arrow import diagonal_matrices
+from osls_jax._model.data import Data, pooled_features, pooled_weights, warn_of_fractions
 from osls_jax._model.numerics import dot
-from osls_jax._model.params import Params, check_params, log_ratios
+from osls_jax._model.params import Params, check_params, log_ratios, novel_classes
 from osls_jax._model.profile import log_el_of_ratios
 from osls_jax._model.status import Status, first_status
 from osls_jax._runtime.compiling import compiled
@@ -25,12 +26,11 @@ from osls_jax._solvers.fit import Fit, check_fit
 from osls_jax._support.storing import pytree
 
 _MAX_TANGENT_ENTRIES = 2**23  # rows × classes × Hessian columns to hold at once
-_WIDE = "use osls_jax.intervals, which forms no matrix"
 
 
 @pytree
 class Wald(NamedTuple):
-    """The result of `wald_intervals`. Each `Params` has an entry for every γ and for π_0..π_K.
+    """The result of `wald_intervals`. Each `Params` has an entry for every γ and every share.
 
     Attributes:
         standard_error: NaN where the data does not determine the parameter.
@@ -55,10 +55,11 @@ def information(params: Params, data: Data) -> Float[Array, "p p"]:
         data: from `make_data`.
 
     Returns:
-        A matrix in the order (γ_1, …, γ_K, π_1, …, π_K).
+        A matrix in the order (γ_1, …, γ_K, π_1, …, π_K), with more of each if there are several
+        novel classes. Several samples' shares follow each other, each without its π_0.
     """
-    params = check_params(params, data)
-    choice.require_dense(data, "information", _WIDE)
+    params = check_params(params, data, general=True)
+    _require_dense(params, data, "information")
     return _information(params, data)
 
 
@@ -73,8 +74,8 @@ def covariance(fit: Fit, data: Data) -> Float[Array, "p p"]:
         fit: from `fit`.
         data: the data that was fitted.
     """
-    check_fit(fit, data)
-    choice.require_dense(data, "covariance", _WIDE)
+    check_fit(fit, data, general=True)
+    _require_dense(fit.params, data, "covariance")
     return _covariance(fit, data)[1]
 
 
@@ -88,9 +89,15 @@ def wald_intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Wald:
         data: the data that was fitted.
         level: the confidence level.
     """
-    check_fit(fit, data)
-    choice.require_dense(data, "wald_intervals", _WIDE)
+    check_fit(fit, data, general=True)
+    _require_dense(fit.params, data, "wald_intervals")
+    warn_of_fractions(data)
     return _wald(fit, data, check_level(level, data))
+
+
+def _require_dense(params: Params, data: Data, purpose: str) -> None:
+    size = choice.num_parameters(data, novel_classes(params.gamma, data))
+    choice.require_dense(size, purpose, "use osls_jax.intervals, which forms no such matrix")
 
 
 @compiled
@@ -103,10 +110,12 @@ def _hessian(params: Params, x: Float[Array, "N q"], data: Data) -> Array:
 
     def log_el(theta: Array) -> Array:
         gamma, pi = jnp.split(theta, [params.gamma.size])
-        return log_el_of_ratios(log_ratios(gamma.reshape(params.gamma.shape), x), pi, data)
+        ratios = log_ratios(gamma.reshape(params.gamma.shape), x)
+        return log_el_of_ratios(ratios, pi.reshape(shares.shape), data)
 
-    theta = jnp.concatenate([params.gamma.ravel(), params.pi[1:]])
-    columns = _MAX_TANGENT_ENTRIES // (len(x) * len(params.pi))
+    shares = params.pi[..., 1:]
+    theta = jnp.concatenate([params.gamma.ravel(), shares.ravel()])
+    columns = _MAX_TANGENT_ENTRIES // (len(x) * params.pi.shape[-1])
     if columns >= len(theta):
         hessian = jax.hessian(log_el)(theta)
     else:
@@ -122,29 +131,31 @@ def _by_columns(function: Callable[[Array], Array], x: Array, columns: int) -> A
 @compiled
 def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     """θ̂, its covariance and a status. The inverse is taken in whitened coordinates."""
-    anchor = Anchor.of(fit, data, choice.solver(data, fit.method))
-    design, basis, num_known = anchor.profile.design, anchor.basis, data.num_known
+    anchor = Anchor.of(fit, data, solver_of(fit, data))
+    design, basis = anchor.profile.design, anchor.basis
     params = anchor.point.to_params(design)
+    others, shares = len(params.gamma), params.pi[..., 1:].size
     identity = jnp.eye(params.gamma.size, dtype=params.pi.dtype)
-    penalty = jnp.pad(likelihood.penalty_hessian(params.gamma, design), (0, num_known))
+    penalty = jnp.pad(likelihood.penalty_hessian(params.gamma, design), (0, shares))
     curvature = penalty - _hessian(params, design.features[1:].T, data)
 
-    # The shares can move only among the free ones, and keep their sum.
-    free = jnp.isnan(anchor.profile.known).astype(identity.dtype)
-    moves = jnp.diag(free) - jnp.outer(free, free) / jnp.maximum(free.sum(), 1)
-    lift = block_diag(identity, moves[1:])
-    barred = block_diag(0 * identity, jnp.diag(jnp.ones_like(free)) - moves)
+    # In each sample the shares can move only among the free ones, and keep their sum.
+    free = jnp.isnan(anchor.profile.known).astype(identity.dtype).reshape(-1, others + 1)
+    spread = free / jnp.maximum(free.sum(1, keepdims=True), 1)
+    moves = diagonal_matrices(free) - free[:, :, None] * spread[:, None]
+    lift = block_diag(identity, _along_diagonal(moves[:, 1:]))
+    barred = block_diag(0 * identity, _along_diagonal(diagonal_matrices(1 + 0 * free) - moves))
     curvature = dot(lift.T, dot(curvature, lift)) + design.size * barred
     lowered = curvature - flatness(design) * jnp.eye(len(curvature), dtype=identity.dtype)
     singular = jnp.isnan(jnp.linalg.cholesky(lax.stop_gradient(lowered))).any()
 
     kept = basis._replace(whitening=jnp.where(basis.redundant[None], 0, basis.whitening))
     rows = kept.to_user(Params(identity[: len(design.ridge), : len(design.ridge)], free)).gamma
-    lift = dot(block_diag(*[rows.T] * num_known, jnp.eye(num_known, dtype=rows.dtype)), lift)
+    lift = dot(block_diag(*[rows.T] * others, jnp.eye(shares, dtype=rows.dtype)), lift)
     matrix = dot(lift, cho_solve((jnp.linalg.cholesky(curvature), True), lift.T))
 
     undetermined = (jnp.abs(basis.whitening - kept.whitening) > 1e-3).any(1)
-    undetermined = jnp.pad(jnp.tile(jnp.pad(undetermined, (1, 0)), num_known), (0, num_known))
+    undetermined = jnp.pad(jnp.tile(jnp.pad(undetermined, (1, 0)), others), (0, shares))
     undetermined = undetermined | singular | anchor.unusable
     matrix = jnp.where(undetermined[:, None] | undetermined[None], jnp.nan, (matrix + matrix.T) / 2)
     status = first_status(
@@ -155,14 +166,27 @@ def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     return basis.to_user(params), matrix, status
 
 
+def _along_diagonal(blocks: Float[Array, "S a b"]) -> Float[Array, "S*a S*b"]:
+    """`block_diag`, in as few operations for many blocks as for one."""
+    same = jnp.eye(len(blocks), dtype=blocks.dtype)[:, None, :, None]
+    return (same * blocks[:, :, None]).reshape(len(blocks) * blocks.shape[1], -1)
+
+
 @compiled
 def _wald(fit: Fit, data: Data, level: Array) -> Wald:
     estimate, matrix, status = _covariance(fit, data)
     size, z = estimate.gamma.size, normal_quantile(level)
-    variances = jnp.insert(jnp.diag(matrix), size, matrix[size:, size:].sum())  # π_0 = 1 − Σ π_k
+    shape = (data.num_samples or 1, len(estimate.gamma))
+    own = matrix[size:, size:].reshape(2 * shape).diagonal(0, 0, 2).transpose(2, 0, 1)
+    shares = jnp.column_stack([own.sum((1, 2)), own.diagonal(0, 1, 2)])  # π_0 = 1 − Σ π_k
+    variances = jnp.concatenate([jnp.diag(matrix)[:size], shares.ravel()])
     positive = variances > 0
     errors = jnp.where(positive, jnp.sqrt(jnp.where(positive, variances, 1)), 0 * variances)
-    error = Params(errors[:size].reshape(estimate.gamma.shape), jnp.abs(errors[size:]))
+    error = jax.tree.map(
+        lambda e, like: e.reshape(like.shape),
+        Params(errors[:size], jnp.abs(errors[size:])),
+        estimate,
+    )
     lower = jax.tree.map(lambda centre, e: centre - z * e, estimate, error)
     upper = jax.tree.map(lambda centre, e: centre + z * e, estimate, error)
     status = first_status(

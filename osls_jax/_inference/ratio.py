@@ -8,11 +8,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from osls_jax._inference.anchor import Anchor
+from osls_jax._inference.anchor import Anchor, solver_of
 from osls_jax._model import checks
 from osls_jax._model.data import Data
 from osls_jax._model.numerics import with_value
-from osls_jax._model.params import Params
+from osls_jax._model.params import Params, novel_classes
 from osls_jax._model.status import Status, first_status, reached_top
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
@@ -67,12 +67,13 @@ def elr(
     """R_{N,k}(value) = 2 {ℓ(θ̂) − max ℓ(θ) with π_k = value}, with the fit's penalty in both.
 
     At the true share it is asymptotically χ² with one degree of freedom (Theorem 1). The
-    constrained fit starts from θ̂ and, unless the problem is large, from the default starts too.
+    constrained fit starts from θ̂ and, unless the problem is large or has several novel classes,
+    from the default starts too.
 
     Args:
         fit: from `fit`.
         data: the data that was fitted.
-        k: a class in 0..K.
+        k: a class.
         value: a share in [0, 1], or a vector of them for a curve.
         method: the constrained solver. "em" is the paper's, and a slow cross-check.
         full_output: return `.value`, `.status` and `.params` in place of the ratio alone.
@@ -81,10 +82,15 @@ def elr(
         The ratio, which is never negative. It is NaN if a constrained fit beats `fit` (status
         `NOT_MAXIMUM`) or either fit failed, and inf if the fit's known shares rule `value` out.
     """
-    check_fit(fit, data)
+    check_fit(fit, data, general=True)
+    if data.sample is not None:
+        raise ValueError(
+            "elr takes one sample, but the data was made with sample=. Hold any sample's share "
+            "with fit(known_pi=...), and take twice the fall in its objective."
+        )
     method = method or ("auto" if fit.method == "em" else fit.method)  # type: ignore[assignment]
-    choice.check_method(str(method), data)
-    k, value = checks.scalar(k, "k", 0, data.num_known), checks.numeric(value, "value")
+    choice.check_method(str(method), data, novel_classes(fit.params.gamma, data))
+    k, value = checks.scalar(k, "k", 0, len(fit.pi) - 1), checks.numeric(value, "value")
     checks.require(k, k == k // 1, "k", "give the number of a class")
     checks.require(value, (value >= 0) & (value <= 1), "value", "shares must lie in [0, 1]")
     ratio = _elr(fit, data, k, value.astype(data.x_train.dtype), method=method)
@@ -93,7 +99,10 @@ def elr(
 
 @compiled(iterative=True)
 def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio:
-    anchor = Anchor.of(fit, data, choice.solver(data, method))
+    anchor = Anchor.of(fit, data, solver_of(fit, data, method))
+    novel = novel_classes(fit.params.gamma, data)
+    # Fresh starts could meet the constraint by swapping two novel classes.
+    rounds = 0 if choice.races(data) or novel > 1 else choice.rounds(data)
     known = anchor.profile.known
     chosen = jnp.arange(len(known)).astype(k.dtype) == k
 
@@ -108,8 +117,9 @@ def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio
             None,
             method=method,
             random_starts=0,
-            rounds=0 if choice.races(data) else choice.rounds(data),
-            max_steps=choice.max_steps(data, method),
+            rounds=rounds,
+            max_steps=choice.max_steps(data, method, novel=novel),
+            novel=novel,
         )
         ratio = 2 * (anchor.objective - held.objective)
         contradicted = jnp.any(chosen & (jnp.abs(known - value) > 1e-6))

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import Intervals, intervals
+from osls_jax._inference.intervals import Intervals, check_level, intervals_within, normal_quantile
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result
 from osls_jax._model import folds
-from osls_jax._model.data import Data
+from osls_jax._model.data import Data, warn_of_fractions
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, SolverName, fit
 from osls_jax._support.storing import pytree
@@ -62,6 +62,12 @@ class Mele(Method[MeleResult]):
     _description = "the MELE"
     _differentiable = True
 
+    def __call__(self, key: PRNGKeyArray, data: Data) -> MeleResult:
+        result = super().__call__(key, data)
+        if self.level is not None:
+            warn_of_fractions(data)
+        return result
+
     def _check_settings(self) -> None:
         check_setting("ridge", self.ridge)
         if self.level is not None:
@@ -72,7 +78,7 @@ class Mele(Method[MeleResult]):
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: MeleResult) -> MeleResult:
         assert self.level is not None
-        ends = intervals(result.fit, data, self.level)
+        ends = intervals_within(result.fit, data, normal_quantile(check_level(self.level, data)))
         lower, upper, status = _concluded(ends, result.fit.status, data)
         return dataclasses.replace(
             result, lower=lower, upper=upper, status=status, _interval_status=ends.status

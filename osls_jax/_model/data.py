@@ -1,16 +1,15 @@
-"""The two samples, and the checks that they pass on the way in."""
+"""The labelled and the unlabelled rows, and their weights in each class."""
 
 import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from osls_jax._model import checks, names, wild
-from osls_jax._model.batches import batch_codes
-from osls_jax._model.checks import AnyArray
+from osls_jax._model import checks, names
 from osls_jax._model.status import Status, first_status
 from osls_jax._support.storing import pytree
 from osls_jax._support.warning import OpenSetWarning
@@ -19,7 +18,7 @@ from osls_jax._support.warning import OpenSetWarning
 @pytree
 @dataclasses.dataclass(frozen=True)
 class Data(names.KnowsColumns):
-    """A labelled and an unlabelled sample. Build it with `make_data`.
+    """A labelled sample, and one or more unlabelled ones. Build it with `make_data`.
 
     Attributes:
         x_train: features φ(x) of the n labelled rows.
@@ -29,6 +28,9 @@ class Data(names.KnowsColumns):
         weights_test: the same for the unlabelled rows.
         num_known: K. It is static: part of the pytree's structure, not a leaf.
         batch: a number for the batch that each labelled row is from, or None if there is but one.
+        sample: each unlabelled row's sample, in 0..S-1, or None.
+        checked: each unlabelled row's class if it is known and otherwise -1, or None.
+        num_samples: S, or None if `sample` is. It is static.
     """
 
     x_train: Float[Array, "n q"]
@@ -38,98 +40,63 @@ class Data(names.KnowsColumns):
     weights_test: Float[Array, "m"]
     num_known: int = dataclasses.field(metadata={"static": True})
     batch: Int[Array, "n"] | None = None
+    sample: Int[Array, "m"] | None = None
+    checked: Int[Array, "m"] | None = None
+    num_samples: int | None = dataclasses.field(default=None, metadata={"static": True})
 
 
-def make_data(
-    x_train: Any,
-    y_train: Any,
-    x_test: Any,
-    num_known: int | None = None,
-    *,
-    weights_train: Any = None,
-    weights_test: Any = None,
-    batch: Any = None,
-    keep_wild_cells: bool = False,
-) -> Data:
-    """Check the two samples and bundle them as a pytree.
-
-    Values that are traced cannot be checked here; `fit` reports their faults as a `Status`.
-
-    A wild cell, such as one 99999 among small numbers, is replaced by the mean of the rest of its
-    column, with an `OpenSetWarning` unless it is traced. A cluster of far rows is never wild.
+def check_data(data: Any, *, general: bool = False) -> None:
+    """Raise unless `data` is one data set from `make_data`.
 
     Args:
-        x_train: features of the labelled rows, (n, q), or (n,) for one feature.
-        y_train: their classes, integers in 0..K-1.
-        x_test: features of the unlabelled rows, (m, q).
-        num_known: K, needed only when `y_train` is traced.
-        weights_train: frequency weights of the labelled rows. A row of weight 0 is padding, and
-            what it holds is ignored.
-        weights_test: the same for the unlabelled rows.
-        batch: the patient, site or other sample that each labelled row is from, by any names or
-            numbers; by integers if it is traced. `Auto` and `Drift` check themselves on these.
-        keep_wild_cells: leave every cell as it is.
-
-    Raises:
-        ValueError: with the cause and, where there is one, the row and column.
-
-    Examples:
-        >>> make_data([0.1, 0.3, 2.0], [0, 0, 1], [0.2, 5.0]).num_known
-        2
+        general: whether the caller takes account of `sample` and `checked`.
     """
-    x_train, x_test = checks.realised(x_train), checks.realised(x_test)
-    _check_same_columns(x_train, x_test)
-    columns = names.columns_of(x_train) or names.columns_of(x_test)
-    weights, tame = (weights_train, weights_test), not keep_wild_cells
-    data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=tame)
-    _warn_of_categories(x_train)
-    return names.with_columns(data, columns)
-
-
-def bundle(
-    x_train: Any,
-    y_train: Any,
-    x_test: Any,
-    num_known: int | None = None,
-    weights_train: Any = None,
-    weights_test: Any = None,
-    *,
-    batch: Any = None,
-    tame: bool = False,
-) -> Data:
-    """`make_data`, by default for features that are known to hold no wild cell."""
-    x_train, x_test = checks.features(x_train, "x_train"), checks.features(x_test, "x_test")
-    weights_train = _weights(weights_train, len(x_train), "train", "labelled")
-    weights_test = _weights(weights_test, len(x_test), "test", "unlabelled")
-    if x_train.shape[1] != x_test.shape[1]:
-        raise ValueError(
-            f"x_train has {x_train.shape[1]} columns but x_test has {x_test.shape[1]}; "
-            "give both samples the same features."
-        )
-    labels, num_known = _labels(y_train, weights_train, num_known)
-    dtype = checks.float_dtype(x_train, x_test)
-    _check_values(x_train, weights_train, "x_train", dtype)
-    _check_values(x_test, weights_test, "x_test", dtype)
-    if tame:
-        x_train, x_test = _tamed(x_train, x_test, weights_train, weights_test, dtype)
-    _check_resolution(x_train, weights_train, dtype)
-    return Data(
-        x_train=checks.cast(x_train, dtype),
-        y_train=labels,
-        x_test=checks.cast(x_test, dtype),
-        weights_train=checks.cast(weights_train, dtype),
-        weights_test=checks.cast(weights_test, dtype),
-        num_known=num_known,
-        batch=None if batch is None else _batches(batch, weights_train),
-    )
-
-
-def check_data(data: Any) -> None:
-    """Raise unless `data` is one data set from `make_data`."""
     if not isinstance(data, Data):
         raise TypeError(f"data is a {type(data).__name__}; build it with osls_jax.make_data.")
     if data.x_train.ndim != 2:
         raise ValueError("data holds a batch of data sets; map over it with jax.vmap.")
+    if data.sample is not None and not general:
+        raise ValueError(
+            "This takes one unlabelled sample, but the data was made with sample=. Make one data "
+            "set for each sample, or use osls_jax.fit and intervals, which take them together."
+        )
+    if data.checked is not None and not general:
+        raise ValueError(
+            "This cannot use checked rows, but the data was made with checked=. Leave that out, or "
+            "use osls_jax.fit and intervals, or plan_checks and checked_shares."
+        )
+
+
+def check_classes(data: Data, novel: int) -> None:
+    """Raise if a concrete checked row is of none of the K + `novel` classes."""
+    if data.checked is not None and not checks.is_traced((data.checked, data.weights_test)):
+        classes, top = np.asarray(data.checked), data.num_known + novel - 1
+        remedy = f"with num_novel={novel} the classes are 0..{top}, so raise num_novel or mend it"
+        good = (classes <= top) | (np.asarray(data.weights_test) == 0)
+        checks.require(classes, good, "checked", remedy)
+
+
+def warn_of_fractions(data: Data, stacklevel: int = 3) -> None:
+    """For inference that reads weights as counts of independent rows."""
+    both = data.weights_train, data.weights_test
+    if not checks.is_traced(both) and any((w != np.rint(w)).any() for w in map(np.asarray, both)):
+        warnings.warn(
+            "Some weights are fractional, but these intervals read each as a count of independent "
+            "rows. For survey or importance weights, use osls_jax.sandwich_intervals.",
+            OpenSetWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def is_papers(data: Data, novel: int) -> bool:
+    """Whether this is the paper's case: one sample, one novel class and no checked rows."""
+    return novel == 1 and data.sample is None and data.checked is None
+
+
+def shares_shape(data: Data, novel: int = 1) -> tuple[int, ...]:
+    """(S, K + M), or (K + M,) for data that names no samples."""
+    classes = data.num_known + novel
+    return (classes,) if data.num_samples is None else (data.num_samples, classes)
 
 
 def pooled_features(data: Data) -> Float[Array, "N q"]:
@@ -143,12 +110,22 @@ def pooled_weights(data: Data) -> Float[Array, "N"]:
     return jnp.concatenate([data.weights_train, data.weights_test])
 
 
-def sample_weights(data: Data) -> tuple[Float[Array, "K+1 N"], Float[Array, "N"]]:
-    """Each row's weight in each labelled class (none in the novel one), and as unlabelled."""
-    classes = jnp.arange(data.num_known, dtype=data.y_train.dtype)
-    labelled = jnp.where(classes[:, None] == data.y_train[None], data.weights_train[None], 0)
+def sample_weights(data: Data, novel: int = 1) -> tuple[Float[Array, "C N"], Float[Array, "N"]]:
+    """Each row's weight in each class if it is labelled or checked, and its weight if not."""
     n, m = len(data.x_train), len(data.x_test)
-    return jnp.pad(labelled, ((0, 1), (0, m))), jnp.pad(data.weights_test, (n, 0))
+    labelled = jnp.pad(
+        _by_class(data.y_train, data.weights_train, data.num_known), ((0, novel), (0, m))
+    )
+    if data.checked is None:
+        return labelled, jnp.pad(data.weights_test, (n, 0))
+    checked = _by_class(data.checked, data.weights_test, data.num_known + novel)
+    unlabelled = jnp.where(data.checked < 0, data.weights_test, 0)
+    return labelled + jnp.pad(checked, ((0, 0), (n, 0))), jnp.pad(unlabelled, (n, 0))
+
+
+def _by_class(labels: Array, weights: Array, classes: int) -> Array:
+    members = jnp.arange(classes, dtype=labels.dtype)[:, None] == labels[None]
+    return jnp.where(members, weights[None], 0)
 
 
 def sample_sizes(data: Data) -> Float[Array, "K+1"]:
@@ -157,148 +134,26 @@ def sample_sizes(data: Data) -> Float[Array, "K+1"]:
     return labelled.sum(1).at[-1].set(unlabelled.sum())
 
 
-def data_status(data: Data, *, every_class: bool = True) -> Int[Array, ""]:
+def data_status(data: Data, novel: int = 1, *, every_class: bool = True) -> Int[Array, ""]:
     """The faults that `make_data` raises for, as a status, for data that was traced.
 
     Args:
+        novel: the number of novel classes, which checked rows may be of.
         every_class: whether a class with no labelled row is one of them.
     """
-    weights = pooled_weights(data)
-    labelled, unlabelled = sample_weights(data)
-    in_range = (data.y_train >= 0) & (data.y_train < data.num_known)
-    valid = (
-        jnp.all(weights >= 0)
-        & jnp.all(in_range | (data.weights_train == 0))
-        & (jnp.all(labelled.sum(1)[:-1] > 0) | (not every_class))
-        & (unlabelled.sum() > 0)
-    )
+
+    def within(codes: Array, weights: Array, least: int, end: int) -> Array:
+        return jnp.all(((codes >= least) & (codes < end)) | (weights == 0))
+
+    weights, known = pooled_weights(data), data.num_known
+    valid = jnp.all(weights >= 0) & within(data.y_train, data.weights_train, 0, known)
+    valid &= data.weights_test.sum() > 0
+    if every_class:
+        valid &= jnp.all(_by_class(data.y_train, data.weights_train, known).sum(1) > 0)
+    if data.checked is not None:
+        valid &= within(data.checked, data.weights_test, -1, known + novel)
+    if data.sample is not None and data.num_samples is not None:
+        valid &= within(data.sample, data.weights_test, 0, data.num_samples)
+        valid &= jnp.all(jax.ops.segment_sum(data.weights_test, data.sample, data.num_samples) > 0)
     finite = jnp.all(jnp.isfinite(pooled_features(data))) & jnp.all(jnp.isfinite(weights))
     return first_status((~finite, Status.NON_FINITE), (~valid, Status.INVALID_INPUT))
-
-
-def _check_same_columns(x_train: Any, x_test: Any) -> None:
-    both = (names.columns_of(x) or () for x in (x_train, x_test))
-    for column, (left, right) in enumerate(zip(*both, strict=False)):
-        if left != right:
-            raise ValueError(
-                f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
-                "align them, as in x_test[x_train.columns]."
-            )
-
-
-def _warn_of_categories(x: Any) -> None:
-    """Only pandas has categories that are numbers. With two, any coding gives the same fit."""
-    for name, dtype in zip(names.columns_of(x) or (), getattr(x, "dtypes", ()), strict=False):
-        if len(getattr(dtype, "categories", ())) > 2:
-            warnings.warn(
-                f"Column {name!r} is categorical, but its values are used as quantities; spread it "
-                "over columns of 0 and 1, as pandas.get_dummies and OpenSetClassifier do.",
-                OpenSetWarning,
-                stacklevel=3,
-            )
-
-
-def _tamed(
-    x_train: AnyArray, x_test: AnyArray, w_train: AnyArray, w_test: AnyArray, dtype: np.dtype
-) -> tuple[AnyArray, AnyArray]:
-    """Both samples, with the mean of the rest of its column in place of each wild cell."""
-    traced, n = checks.is_traced((x_train, x_test, w_train, w_test)), len(x_train)
-    xp, dtype = (jnp, dtype) if traced else (np, np.dtype(float))
-    x, weights = (
-        xp.concatenate([xp.asarray(part, dtype) for part in parts])
-        for parts in ((x_train, x_test), (w_train, w_test))
-    )
-    counted = xp.where((weights > 0)[:, None] & xp.isfinite(x), x, np.nan)
-    most = wild.most_values((w_train > 0).sum(), (w_test > 0).sum())
-    cells = wild.beyond(counted, wild.limits(counted, most))
-    if not traced:
-        if not cells.any():
-            return x_train, x_test
-        row, column = np.argwhere(cells)[0]
-        name, place = ("x_train", row) if row < n else ("x_test", row - n)
-        warnings.warn(
-            f"{name} holds {x[row, column]:g}{checks.position((place, column))}, far beyond the "
-            f"rest of that column. Each such wild cell, {cells.sum()} in all, was replaced by the "
-            "mean of the rest; mend them, or pass keep_wild_cells=True if they are real.",
-            OpenSetWarning,
-            stacklevel=4,
-        )
-    rest = xp.where(cells, 0, weights[:, None])
-    mean = (xp.where(rest > 0, x, 0) * (rest / rest.sum(0, keepdims=True))).sum(0, keepdims=True)
-    x = xp.where(cells, mean, x)
-    return x[:n], x[n:]
-
-
-def _weights(value: Any, rows: int, suffix: str, sample: str) -> AnyArray:
-    name = f"weights_{suffix}"
-    if rows == 0:
-        raise ValueError(f"x_{suffix} is empty; the {sample} sample needs at least one row.")
-    weights = checks.weights(value, rows, name)
-    if not checks.is_traced(weights) and not weights.any():
-        raise ValueError(f"{name} is all zero, so the {sample} sample is empty; give it a row.")
-    return weights
-
-
-def _labels(value: Any, weights: AnyArray, num_known: int | None) -> tuple[Array, int]:
-    labels = checks.numeric(value, "y_train")
-    if labels.shape not in (weights.shape, (len(weights), 1)):
-        raise ValueError(
-            f"y_train has shape {labels.shape} but x_train has {len(weights)} rows; "
-            "give one label a row."
-        )
-    labels = labels.reshape(-1)
-    if num_known is not None:
-        num_known = checks.count(num_known, "num_known", 1)
-    if checks.is_traced(labels):
-        if num_known is None:
-            raise ValueError("y_train is traced, so its classes cannot be counted; pass num_known.")
-        whole = labels.astype(jnp.int32)
-        return jnp.where(whole.astype(labels.dtype) == labels, whole, -1), num_known
-
-    labels = labels.astype(float)
-    good = (labels == np.floor(labels)) & (labels >= 0) & (labels < (num_known or 2**31 - 1))
-    used = good if checks.is_traced(weights) else np.asarray(weights) > 0
-    if not checks.is_traced(weights) or not good.any():
-        top = "K-1" if num_known is None else num_known - 1
-        remedy = f"labels must be the integers 0..{top} (np.unique's return_inverse gives them)"
-        checks.require(labels, good | (~used & good.any()), "y_train", remedy)
-    present = np.unique(labels[used])
-    num_known = num_known or int(present[-1]) + 1
-    if len(present) < num_known:
-        missing = int(np.sum(present == np.arange(len(present))))
-        raise ValueError(
-            f"Class {missing} has no labelled rows; labels must be 0..{num_known - 1} with none "
-            "left out (np.unique's return_inverse renumbers them)."
-        )
-    return checks.cast(np.where(good, labels, -1), jnp.int32), num_known
-
-
-def _batches(value: Any, weights: AnyArray) -> Array:
-    used = np.ones(len(weights), bool) if checks.is_traced(weights) else np.asarray(weights) > 0
-    return checks.cast(batch_codes(value, used, "x_train"), jnp.int32)
-
-
-def _check_values(x: AnyArray, weights: AnyArray, name: str, dtype: np.dtype) -> None:
-    if checks.is_traced((x, weights)):
-        return
-    padding = (weights == 0)[:, None]
-    checks.require(x, np.isfinite(x) | padding, name, "fill in or drop NaN and infinite values")
-    if x.dtype.itemsize > dtype.itemsize:
-        fits = (np.abs(x) <= np.finfo(dtype).max) | padding
-        checks.require(x, fits, name, f"that overflows {dtype}, so rescale the column")
-
-
-def _check_resolution(x: AnyArray, weights: AnyArray, dtype: np.dtype) -> None:
-    """Refuse a column, such as a timestamp, whose variation a cast to `dtype` would wipe out."""
-    if checks.is_traced((x, weights)) or dtype == np.float64 or x.dtype == dtype:
-        return
-    exact = np.asarray(x[weights > 0], np.float64)
-    spread = exact.std(0)
-    varies = spread > 1e-13 * np.abs(exact).max(0)
-    lost = varies & (np.abs(exact.astype(dtype) - exact).max(0) > 0.01 * spread)
-    if lost.any():
-        raise ValueError(
-            f"Column {lost.argmax()} varies too little for its size to survive in {dtype}; "
-            "subtract a constant from it, or switch on float64 with "
-            'jax.config.update("jax_enable_x64", True).'
-        )

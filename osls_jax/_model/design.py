@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
 from osls_jax._model.numerics import dot, epsilon, transposed
 from osls_jax._model.params import Params
+from osls_jax._model.samples import Samples
 
 _MAX_PRODUCTS = 2**23  # entries of φ_a·φ_b worth keeping for the whole fit
 _MAX_TABLE_WIDTH = 100
@@ -51,9 +52,14 @@ class Design(NamedTuple):
 
     Attributes:
         features: (1, ψ) for every row.
-        labelled: each row's weight in each class. It may be fractional, as in an M-step.
-        unlabelled: each row's weight in the unlabelled sample.
-        is_unlabelled: which sample each row is in, whatever its weight.
+        labelled: each row's weight in each class, if it is labelled or checked. It may be
+            fractional, as in an M-step.
+        unlabelled: each row's weight, if it is neither.
+        is_unlabelled: which rows are neither, whatever their weight.
+        weights: each row's weight, of either kind.
+        counts: n_k, the sum of `labelled` for each class.
+        size: N, the total weight.
+        checked: the weight of each sample's checked rows in each class, if any can be checked.
         ridge: the penalty's weight on each coefficient; 0 for the intercept.
         tables: `features` transposed, and the products ψ_a ψ_b for a ≤ b, if they are small enough
             to keep. Sums over rows are twice as fast from these.
@@ -64,40 +70,61 @@ class Design(NamedTuple):
     labelled: Float[Array, "C N"]
     unlabelled: Float[Array, "N"]
     is_unlabelled: Bool[Array, "N"]
+    weights: Float[Array, "N"]
+    counts: Float[Array, "C"]
+    size: Float[Array, ""]
+    samples: Samples
+    checked: Float[Array, "*S C"] | None
     ridge: Float[Array, "d"]
     tables: tuple[Float[Array, "N d"], Float[Array, "N pairs"]] | None
     lasso: Float[Array, ""] | None = None
 
     @property
-    def weights(self) -> Float[Array, "N"]:
-        return self.labelled.sum(0) + self.unlabelled
-
-    @property
-    def counts(self) -> Float[Array, "C"]:
-        """n_k, the labelled weight of each class."""
-        return self.labelled.sum(1)
-
-    @property
-    def size(self) -> Float[Array, ""]:
-        """N, the total weight."""
-        return self.counts.sum() + self.unlabelled.sum()
+    def shape(self) -> tuple[int, ...]:
+        """That of the shares."""
+        return (*self.samples.sizes.shape, len(self.labelled))
 
     @property
     def tolerance(self) -> Float[Array, ""]:
         """A gain in log-likelihood too small to pursue, or to tell from rounding."""
         return self.size * max(epsilon(self.features.dtype), 1e-11)
 
+    def shared_out(self, responsibilities: Float[Array, "C N"]) -> Float[Array, "C N"]:
+        """Each row's weight in each class, if the unlabelled ones are shared out like this."""
+        return self.labelled + responsibilities * self.unlabelled[None]
+
+    def with_checked(self, counts: Float[Array, "*S C"]) -> Float[Array, "*S C"]:
+        """These counts, and the checked rows'."""
+        return counts if self.checked is None else counts + self.checked
+
+    def class_counts(self, responsibilities: Float[Array, "C N"]) -> Float[Array, "*S C"]:
+        """The weight of each class in each sample, if its rows are shared out like this."""
+        return self.with_checked(self.samples.totals(responsibilities, self.unlabelled))
+
+    def mean_shares(self, responsibilities: Float[Array, "C N"]) -> Float[Array, "*S C"]:
+        """`class_counts` as shares."""
+        return self.class_counts(responsibilities) / self.samples.sizes[..., None]
+
     def completed(self, responsibilities: Float[Array, "C N"]) -> "Design":
-        """The design in which each unlabelled row is shared out among the classes."""
+        """The design with those rows `shared_out`, as if each had been checked."""
+        labelled = self.shared_out(responsibilities)
         return self._replace(
-            labelled=self.labelled + responsibilities * self.unlabelled[None],
+            labelled=labelled,
             unlabelled=jnp.zeros_like(self.unlabelled),
             is_unlabelled=jnp.zeros_like(self.is_unlabelled),
+            counts=labelled.sum(1),
+            checked=self.class_counts(responsibilities),
         )
 
     def moments(self, weights: Float[Array, "p N"]) -> Float[Array, "p d"]:
         """Σ_i w_i ψ_i for each row w of `weights`."""
-        return dot(weights, self.features.T if self.tables is None else self.tables[0])
+        if self.tables is None:
+            return dot(weights, self.features.T)
+        return dot(weights, self.tables[0])[:, : len(self.features)]
+
+    def sample_moments(self, weights: Float[Array, "p N"]) -> Float[Array, "p S d"]:
+        """`moments` within each of several samples."""
+        return self.samples.totals(weights[:, None] * self.features[None]).swapaxes(0, 1)
 
     def grams(self, weights: Float[Array, "p N"]) -> Float[Array, "p d d"]:
         """Σ_i w_i ψ_i ψ_iᵀ for each row w of `weights`: the bulk of a Newton step."""
@@ -131,27 +158,31 @@ def pair_index(size: int, offset: int = 0) -> np.ndarray:
 
 
 def make_design(
-    data: Data, ridge: Float[Array, ""], lasso: Float[Array, ""] | None = None
+    data: Data, ridge: Float[Array, ""], lasso: Float[Array, ""] | None = None, novel: int = 1
 ) -> tuple[Design, Basis]:
     """Pool, standardise and whiten the data, and state the ridge in the new coordinates.
 
     A lasso has to tell one feature from another, so under it they are not whitened.
+
+    Args:
+        novel: M, the number of novel classes.
     """
     weights = pooled_weights(data)
     shares = weights / weights.sum()
     standard, mean, scale = standardise(transposed(pooled_features(data)), shares)
     if lasso is None:
-        design, whitening, redundant = whitened_design(standard, data, ridge)
+        whitening, penalty, redundant = _whitening(standard, weights, ridge)
+        design = _design(dot(transposed(whitening), standard), data, penalty, novel)
         return design, Basis(mean, scale, whitening, redundant)
-    design = _design(standard, data, jnp.full_like(mean, ridge))._replace(tables=None, lasso=lasso)
+    design = _design(standard, data, jnp.full_like(mean, ridge), novel)
+    design = design._replace(tables=None, lasso=lasso)
     return design, Basis(mean, scale, jnp.diag(jnp.ones_like(mean)), jnp.zeros(len(mean), bool))
 
 
-def whitened_design(
-    standard: Float[Array, "q N"], data: Data, ridge: Float[Array, ""]
-) -> tuple[Design, Float[Array, "q q"], Bool[Array, "q"]]:
-    """The design of centred features that stand for `data`'s, with `Basis`'s last two fields."""
-    weights = pooled_weights(data)
+def _whitening(
+    standard: Float[Array, "q N"], weights: Float[Array, "N"], ridge: Float[Array, ""]
+) -> tuple[Float[Array, "q q"], Float[Array, "q"], Bool[Array, "q"]]:
+    """The whitening of centred features, the ridge on each new one, and which are redundant."""
     shares = weights / weights.sum()
     # Any invertible whitening gives the same fit, so no derivative need pass through this one.
     fixed = lax.stop_gradient(standard)
@@ -164,15 +195,24 @@ def whitened_design(
 
     # With no ridge, nothing else would hold a redundant direction's coefficient at 0.
     penalty = jnp.where(redundant & (ridge == 0), 1, ridge / stiffness)
-    return _design(dot(transposed(whitening), standard), data, penalty), whitening, redundant
+    return whitening, penalty, redundant
 
 
-def _design(psi: Float[Array, "q N"], data: Data, ridge: Float[Array, "q"]) -> Design:
+def _design(psi: Float[Array, "q N"], data: Data, ridge: Float[Array, "q"], novel: int) -> Design:
     features = jnp.pad(psi, ((1, 0), (0, 0)), constant_values=1)
+    (labelled, unlabelled), samples = sample_weights(data, novel), Samples.of(data)
+    weights = pooled_weights(data)
+    unchecked = jnp.ones(len(data.x_test), bool) if data.checked is None else data.checked < 0
     return Design(
         features,
-        *sample_weights(data),
-        is_unlabelled=jnp.arange(psi.shape[1]) >= len(data.x_train),
+        labelled,
+        unlabelled,
+        jnp.pad(unchecked, (len(data.x_train), 0)),
+        weights,
+        counts=labelled.sum(1),
+        size=weights.sum(),
+        samples=samples,
+        checked=None if data.checked is None else samples.checked(labelled, data),
         ridge=jnp.pad(ridge, (1, 0)),
         tables=_tables(features),
     )
@@ -203,4 +243,4 @@ def _tables(features: Float[Array, "d N"]) -> tuple[Array, Array] | None:
     fixed = lax.stop_gradient(columns)
     products = [fixed[:, a : a + 1] * fixed[:, a:] for a in range(width)]
     spare = jnp.zeros((rows, -(width * (width + 1) // 2) % _LANES), features.dtype)
-    return columns, jnp.concatenate([*products, spare], 1)
+    return jnp.pad(columns, ((0, 0), (0, -width % _LANES))), jnp.concatenate([*products, spare], 1)

@@ -34,7 +34,7 @@ def _held_out(params: Params, data: Data) -> Array:
     ratios = log_ratios(params.gamma, pooled_features(data))
 
     def log_mixture(sizes: Array) -> Array:
-        terms, shift = mixture_terms(sizes, ratios)
+        terms, shift = mixture_terms(sizes[:, None], ratios)
         return jnp.log(terms.sum(0)) + shift
 
     counts, expected = labelled.sum(1), unlabelled.sum() * params.pi

@@ -1,24 +1,31 @@
 """The one likelihood that every solver maximises, with its gradient and structured Hessian.
 
-Let r_k(x) = softmax_k(c_k + β_k·ψ(x)) be the chance that a pooled row is of class k, and give each
-class a weight s_k in the unlabelled sample. Every form in `problems` is built on
+Let r_k(x) = softmax_k(c_k + β_k·ψ(x)) be the chance that a pooled row is of class k, and S_k the
+weighted mean of r_k over all rows. Class k puts mass r_k(x_i) / (N S_k) on row i, so
 
-    G(c, β, log s) = Σ_labelled log r_y + Σ_unlabelled log Σ_k s_k r_k − penalty(β).
+    ℓ = Σ_i w_i log Σ_k L_ik π_k(i) r_k(x_i) / S_k,
 
-G is a difference of two log-sum-exp terms, so its Hessian is a difference of two weighted Gram
-matrices. Class 0 is the reference: `coefficients` holds the rows (c_k, β_k) of the other classes.
+where L_i marks the classes that row i may have and π(i) is the shares of its sample. A labelled row
+has one class and no factor π. A checked row has one class, and keeps it.
+
+Its Hessian in the coefficients is one weighted Gram matrix for each pair of classes. Class 0 is the
+reference: `coefficients` holds the rows (c_k, β_k) of the others.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from osls_jax._model.arrow import Arrow, diagonal_matrices
 from osls_jax._model.design import Design, pair_index
-from osls_jax._model.numerics import class_max, class_sum, dot, log
+from osls_jax._model.numerics import class_max, class_sum, dot, small_dot
 
 Coefficients = Float[Array, "C-1 d"]
+Shares = Float[Array, "*S C"]
+SMALLEST_SHARE = 1e-24  # stands in for a share of 0, to keep its logarithm finite
 _FEW_PAIRS = 15  # of classes
 
 
@@ -27,7 +34,56 @@ class Expansion(NamedTuple):
 
     value: Float[Array, ""]
     gradient: Float[Array, "p"]
-    hessian: Float[Array, "p p"]
+    hessian: Float[Array, "p p"] | Arrow
+
+
+class Derivatives(NamedTuple):
+    """The penalised ℓ to second order in (flattened coefficients, log π).
+
+    Attributes:
+        slope: the gradient in the coefficients.
+        counts: the gradient in log π, which is the rows that each class has in each sample.
+    """
+
+    value: Float[Array, ""]
+    slope: Float[Array, "p"]
+    counts: Shares
+    hessian: Arrow
+
+
+class Rows(NamedTuple):
+    """What the coefficients say of each row.
+
+    Attributes:
+        r: the chance of each class, which is `factor` times the exponential of `scores`.
+    """
+
+    r: Float[Array, "C N"]
+    scores: Float[Array, "C N"]
+    factor: Float[Array, "N"]
+
+    @classmethod
+    def of(cls, coefficients: Coefficients, design: Design) -> "Rows":
+        scores = logits(coefficients, design)
+        scores = scores - class_max(scores)[None]
+        scaled = jnp.exp(scores)
+        inverse = 1 / class_sum(scaled)
+        return cls(scaled * inverse[None], scores, inverse)
+
+    def sizes(self, design: Design) -> Float[Array, "C"]:
+        """S_k, which is the paper's λ_k."""
+        return dot(self.r, design.weights) / design.size
+
+    def mixed(self, s: Shares, design: Design) -> tuple[Float[Array, "C N"], Float[Array, ""]]:
+        """The posterior w_ik ∝ s_k r_k, and Σ_labelled log r_y + Σ_unlabelled log Σ_k s_k r_k."""
+        terms = design.samples.by_row(s) * self.r
+        mixture = class_sum(terms)
+        # A row is labelled or unlabelled, never both, so one logarithm a row serves both terms.
+        logs = jnp.log(jnp.where(design.is_unlabelled, mixture, self.factor))
+        logs, own = design.weights * logs, class_sum(design.labelled * self.scores)
+        # `own` is 0 for an unlabelled row. The choice keeps XLA from a far slower fused sum.
+        by_row = jnp.where(design.is_unlabelled, logs, logs + own)
+        return terms * (1 / mixture)[None], by_row.sum()
 
 
 def logits(coefficients: Coefficients, design: Design) -> Float[Array, "C N"]:
@@ -35,16 +91,83 @@ def logits(coefficients: Coefficients, design: Design) -> Float[Array, "C N"]:
     return dot(jnp.pad(coefficients, ((1, 0), (0, 0))), design.features)
 
 
-def class_sizes(coefficients: Coefficients, design: Design) -> Float[Array, "C"]:
-    """S_k = Σ_i r_k(x_i), which is N times the paper's λ_k."""
-    _, scaled, total, _ = _row_terms(coefficients, jnp.ones_like(design.counts), design)
-    return dot(scaled, design.weights / total)
+def mixing(pi: Shares, sizes: Float[Array, "C"]) -> Shares:
+    """π_k / S_k."""
+    return jnp.maximum(pi, SMALLEST_SHARE) / jnp.broadcast_to(sizes, pi.shape)
 
 
-def responsibilities(coefficients: Coefficients, s: Array, design: Design) -> Float[Array, "C N"]:
-    """The E-step's w_ik = s_k r_k / Σ_j s_j r_j."""
-    _, scaled, _, mixture = _row_terms(coefficients, s, design)
-    return s[:, None] * scaled * (1 / mixture)[None]
+def log_el(coefficients: Coefficients, pi: Shares, design: Design) -> Float[Array, ""]:
+    """ℓ."""
+    return _log_el(Rows.of(coefficients, design), pi, design)[0]
+
+
+def _log_el(rows: Rows, pi: Shares, design: Design) -> tuple[Array, Array, Array]:
+    """ℓ, the unlabelled rows' posterior, and S."""
+    sizes = rows.sizes(design)
+    w, value = rows.mixed(mixing(pi, sizes), design)
+    value -= dot(design.counts, jnp.log(sizes))
+    if design.checked is not None:
+        value += (design.checked * jnp.log(jnp.maximum(pi, SMALLEST_SHARE))).sum()
+    return value, w, sizes
+
+
+def expand(coefficients: Coefficients, pi: Shares, design: Design) -> Derivatives:
+    """ℓ less the ridge, with its derivatives."""
+    rows, samples, classes = Rows.of(coefficients, design), design.samples, pi.shape[-1]
+    value, w, sizes = _log_el(rows, pi, design)
+    expected = samples.totals(w, design.unlabelled)
+    totals, sizes = design.counts + samples.pooled(expected), sizes * design.size
+
+    # Through log S_k, each row's curvature is stretched. At a maximum every factor is 1.
+    factors = (totals / sizes)[:, None]
+    stretch = 1 - 2 * class_sum(factors * rows.r)[None]
+    pooled, hidden = _edges(rows.r, design.weights), _edges(w, design.unlabelled)
+    edges = [
+        own - shared * (stretch + (factors[j] + factors[k]))
+        for own, shared, (j, k) in zip(hidden, pooled, _pairs(classes), strict=True)
+    ]
+    top = _curvature(coefficients, edges, design)
+    moments = design.moments(jnp.concatenate([_residuals(rows.r, w, design), *pooled, *hidden]))
+    slope, of_pooled, of_hidden = jnp.split(moments, [classes - 1, math.comb(classes + 1, 2) - 1])
+    if samples.of_row is not None:
+        of_hidden = design.sample_moments(jnp.concatenate(hidden))
+
+    # The derivatives of log S, and of the expected counts, in the coefficients and in log π.
+    jacobian = _beside(_laplacian(of_pooled, classes))[0] / sizes[:, None]
+    side, blocks = _beside(_laplacian(of_hidden, classes))
+    moved = side - small_dot(blocks, jacobian)
+    half = samples.pooled(side + moved) - totals[:, None] * jacobian
+    across = small_dot(jacobian.T, half / 2)
+    top -= across + across.T
+    return Derivatives(
+        value - penalty(coefficients, design),
+        (slope - _penalty_gradient(coefficients, design)).ravel() - dot(totals, jacobian),
+        design.with_checked(expected),
+        Arrow(top, moved, blocks),
+    )
+
+
+def tied_value(
+    coefficients: Coefficients, s: Float[Array, "C"], design: Design
+) -> Float[Array, ""]:
+    """The penalised ℓ with weights s in place of π / S, less a constant."""
+    return Rows.of(coefficients, design).mixed(s, design)[1] - penalty(coefficients, design)
+
+
+def expand_tied(coefficients: Coefficients, s: Float[Array, "C"], design: Design) -> Derivatives:
+    """`tied_value` for one sample, with its derivatives in the coefficients and log s."""
+    rows, classes = Rows.of(coefficients, design), len(s)
+    w, value = rows.mixed(s, design)
+    hidden = _edges(w, design.unlabelled)
+    edges = list(map(jnp.subtract, hidden, _edges(rows.r, design.weights)))
+    moments = design.moments(jnp.concatenate([_residuals(rows.r, w, design), *hidden]))
+    side, blocks = _beside(_laplacian(moments[classes - 1 :], classes))
+    return Derivatives(
+        value - penalty(coefficients, design),
+        (moments[: classes - 1] - _penalty_gradient(coefficients, design)).ravel(),
+        dot(w, design.unlabelled),
+        Arrow(_curvature(coefficients, edges, design), side, blocks),
+    )
 
 
 def penalty(coefficients: Coefficients, design: Design) -> Float[Array, ""]:
@@ -63,67 +186,26 @@ def spreads(coefficients: Coefficients) -> Float[Array, "q"]:
 def penalty_hessian(coefficients: Coefficients, design: Design) -> Float[Array, "p p"]:
     """The Hessian of the ridge in the flattened coefficients."""
     others = len(coefficients)
-    centring = jnp.eye(others, dtype=coefficients.dtype) - 1 / (others + 1)
-    return jnp.kron(centring, jnp.diag(design.ridge))
+    centring = (np.eye(others) - 1 / (others + 1)).astype(coefficients.dtype)
+    blocks = centring[:, None, :, None] * diagonal_matrices(design.ridge)[None, :, None]
+    return blocks.reshape(coefficients.size, -1)
 
 
-def value(coefficients: Coefficients, s: Float[Array, "C"], design: Design) -> Float[Array, ""]:
-    """G."""
-    scores, _, total, mixture = _row_terms(coefficients, s, design)
-    # A row is labelled or unlabelled, never both, so one logarithm a row serves both terms.
-    ratio = jnp.where(design.is_unlabelled, mixture, 1) / total
-    by_row = class_sum(design.labelled * scores) + design.weights * log(ratio)
-    return by_row.sum() - penalty(coefficients, design)
+def _residuals(r: Array, w: Array, design: Design) -> Float[Array, "C-1 N"]:
+    return design.labelled[1:] + design.unlabelled[None] * w[1:] - design.weights[None] * r[1:]
 
 
-def expand(
-    coefficients: Coefficients, s: Float[Array, "C"], design: Design
-) -> tuple[Expansion, Float[Array, "C p"]]:
-    """G to second order in (flattened coefficients, log s), and the Jacobian of `class_sizes`."""
-    classes, size = len(s), coefficients.size
-    _, scaled, total, mixture = _row_terms(coefficients, s, design)
-    r, w = scaled * (1 / total)[None], s[:, None] * scaled * (1 / mixture)[None]
-    weights, unlabelled = design.weights[None], design.unlabelled[None]
-    residuals = (design.labelled + unlabelled * w - weights * r)[1:]
-
-    # diag(r) − r rᵀ is the Laplacian of the graph whose edges weigh r_j r_k. Built from its
-    # edges it needs half the products, and loses no digits where r_k is near 1.
-    hidden_edges = unlabelled * _edges(w)
-    curvature = _laplacian(design.grams(hidden_edges - weights * _edges(r)), classes)
-    moments = design.moments(jnp.concatenate([residuals, hidden_edges]))
-    slope = moments[: classes - 1] - _penalty_gradient(coefficients, design)
-    hidden = _laplacian(moments[classes - 1 :], classes)
-
-    top = _flattened(curvature) - penalty_hessian(coefficients, design)
-    cross = hidden[:, 1:].reshape(classes, size)
-    expansion = Expansion(
-        value(coefficients, s, design),
-        jnp.concatenate([slope.ravel(), s * dot(scaled, design.unlabelled * (1 / mixture))]),
-        jnp.block([[top, cross.T], [cross, hidden[..., 0]]]),
-    )
-    return expansion, cross - curvature[:, 1:, 0].reshape(classes, size)
+def _curvature(coefficients: Coefficients, edges: list[Array], design: Design) -> Array:
+    """The penalised Hessian in the flattened coefficients that these edges make."""
+    blocks = _laplacian(design.grams(jnp.concatenate(edges)), len(coefficients) + 1)
+    top = blocks[1:, 1:].transpose(0, 2, 1, 3).reshape(coefficients.size, -1)
+    return top - penalty_hessian(coefficients, design)
 
 
-def sizes_hessian(coefficients: Coefficients, factors: Array, design: Design) -> Array:
-    """The Hessian of Σ_k factors_k S_k in the flattened coefficients: one more Laplacian."""
-    _, scaled, total, weighted = _row_terms(coefficients, factors, design)
-    first, second = np.triu_indices(len(factors), 1)
-    excess = (factors[first] + factors[second])[:, None] - 2 * (weighted / total)[None]
-    edges = design.weights[None] * _edges(scaled * (1 / total)[None]) * excess
-    return _flattened(_laplacian(design.grams(edges), len(factors)))
-
-
-def _flattened(blocks: Float[Array, "C C d d"]) -> Float[Array, "p p"]:
-    size = (len(blocks) - 1) * blocks.shape[-1]
-    return blocks[1:, 1:].transpose(0, 2, 1, 3).reshape(size, size)
-
-
-def _row_terms(coefficients: Coefficients, s: Array, design: Design) -> tuple[Array, ...]:
-    """The logits less each row's largest, their exponentials e, Σ_k e_k and Σ_k s_k e_k."""
-    scores = logits(coefficients, design)
-    scores = scores - class_max(scores)[None]
-    scaled = jnp.exp(scores)
-    return scores, scaled, class_sum(scaled), dot(s, scaled)
+def _beside(moments: Float[Array, "C C *S d"]) -> tuple[Array, Array]:
+    """These as the derivatives of C counts in the flattened coefficients, and in C intercepts."""
+    moments = moments if moments.ndim == 3 else moments.transpose(2, 0, 1, 3)
+    return moments[..., 1:, :].reshape(*moments.shape[:-2], -1), moments[..., 0]
 
 
 def _penalty_gradient(coefficients: Coefficients, design: Design) -> Coefficients:
@@ -131,11 +213,17 @@ def _penalty_gradient(coefficients: Coefficients, design: Design) -> Coefficient
     return design.ridge[None] * (coefficients - mean)
 
 
-def _edges(p: Float[Array, "C N"]) -> Float[Array, "pairs N"]:
-    first, second = np.triu_indices(len(p), 1)
-    if len(first) > _FEW_PAIRS:
-        return p[first] * p[second]
-    return jnp.stack([p[j] * p[k] for j, k in zip(first, second, strict=True)])  # twice as fast
+# diag(r) − r rᵀ is the Laplacian of the graph whose edges weigh r_j r_k. Built from its edges it
+# needs half the products, and loses no digits where r_k is near 1.
+def _edges(p: Float[Array, "C N"], weights: Float[Array, "N"]) -> list[Array]:
+    return [weights[None] * p[j] * p[k] for j, k in _pairs(len(p))]
+
+
+def _pairs(classes: int) -> list[tuple[Any, Any]]:
+    """Indices of all j < k, in parts. Slices are twice as fast, but each must be compiled."""
+    if math.comb(classes, 2) > _FEW_PAIRS:
+        return [np.triu_indices(classes, 1)]
+    return [(slice(j, j + 1), slice(j + 1, None)) for j in range(classes - 1)]
 
 
 def _laplacian(edges: Float[Array, "pairs ..."], classes: int) -> Float[Array, "C C ..."]:

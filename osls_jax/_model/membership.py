@@ -16,6 +16,6 @@ def observed(data: Data) -> Float[Array, "K+1 N"]:
 def logits(params: Params, data: Data) -> Float[Array, "K+1 N"]:
     """The model's log chance that a row is in each sample, up to a constant for the row."""
     ratios = log_ratios(params.gamma, pooled_features(data))
-    terms, shift = mixture_terms(params.pi, ratios)
+    terms, shift = mixture_terms(params.pi[:, None], ratios)
     densities = ratios.at[-1].set(jnp.log(terms.sum(0)) + shift)
     return densities + jnp.log(observed(data).sum(1, keepdims=True))

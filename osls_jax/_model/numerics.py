@@ -20,6 +20,14 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def small_dot(a: Array, b: Array) -> Array:
+    """`dot` over the classes. Under `vmap`, a few are far quicker as plain arithmetic."""
+    if a.shape[-1] > _FEW_CLASSES:
+        return dot(a, b)
+    b = lax.expand_dims(b, range(a.ndim - b.ndim))
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
+
+
 def solve_definite(matrix: Array, b: Array) -> Array:
     """matrix⁻¹ b for a positive definite matrix. It compiles far sooner than `jnp.linalg.solve`."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -34,12 +42,17 @@ def transposed(matrix: Array) -> Array:
 
 def class_sum(rows: Array) -> Array:
     """`rows.sum(0)`. Written out, a few classes fuse with their surroundings and save a pass."""
-    return functools.reduce(jnp.add, list(rows)) if len(rows) <= _FEW_CLASSES else rows.sum(0)
+    return _folded(lax.add, rows) if len(rows) <= _FEW_CLASSES else rows.sum(0)
 
 
 def class_max(rows: Array) -> Array:
     """`rows.max(0)`, as a constant to shift exponents by."""
-    return lax.stop_gradient(rows).max(0)
+    rows = lax.stop_gradient(rows)
+    return _folded(lax.max, rows) if len(rows) <= _FEW_CLASSES else rows.max(0)
+
+
+def _folded(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+    return functools.reduce(operation, lax.split(rows, [1] * len(rows))).squeeze(0)
 
 
 def epsilon(dtype: DTypeLike) -> float:
@@ -100,7 +113,7 @@ with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
 def log(x: Array) -> Array:
     """`jnp.log` for x ≥ 0, in arithmetic that vectorises.
 
-    On a CPU jax 0.10 takes float64 logarithms one at a time, which adds a tenth to a Newton step.
+    On a CPU jax 0.10 takes float64 logarithms one at a time.
     """
     if x.dtype != jnp.float64:
         return jnp.log(x)

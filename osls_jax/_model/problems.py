@@ -1,12 +1,15 @@
-"""Smooth, unconstrained problems, each a choice of the weights s in `likelihood`.
+"""Smooth, unconstrained problems: the likelihood, with its shares stated in one way or another.
 
-| problem | s_k | its maximum is |
+| problem | the shares are | its maximum is |
 |---|---|---|
-| `FreeShares` | free for each known class | the MELE |
-| `Profile` | π_k / S_k | the MELE with any shares, or a contrast of them, held fixed |
-| `TiedShares` | given | Mul-PU, or with no unlabelled rows a multinomial regression |
+| `Profile` | free, but for any that are held | the MELE |
+| `FreeShares` | all free, on the paper's kind of data | the same, for a third less work |
+| `HeldContrast`, in `contrast` | free, but for one linear combination | a point of its profile |
+| `ShareModel`, in `_solvers` | a function of the user's parameters | `fit_share_model` |
+| `TiedShares` | given as π / S | Mul-PU, or with no unlabelled rows a multinomial regression |
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import jax
@@ -15,21 +18,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._model import likelihood
-from osls_jax._model.contrast import HeldContrast
+from osls_jax._model.arrow import Arrow, diagonal_matrices
 from osls_jax._model.design import Design
-from osls_jax._model.likelihood import Coefficients, Expansion
-from osls_jax._model.numerics import dot, with_value
+from osls_jax._model.likelihood import SMALLEST_SHARE, Coefficients, Expansion, Rows, Shares
+from osls_jax._model.numerics import dot, small_dot, with_value
 from osls_jax._model.params import Params, mixture_terms
 
 _SMALLEST_ROOT = 1e-7  # see _off_zero
-_SMALLEST_SHARE = 1e-24  # stands in for a share held at 0, to keep its logarithm finite
 
 
 class Problem(Protocol):
-    """A pytree that states a function to maximise over a flat vector z."""
+    """A pytree that states a function to maximise over a flat vector z, the coefficients first."""
 
     @property
     def design(self) -> Design: ...
+
+    @property
+    def share_weights(self) -> Float[Array, "rest"]:
+        """For each later entry of z, the part of the unlabelled rows that it bears on."""
 
     def _replace(self, *, design: Design) -> Self: ...
 
@@ -45,51 +51,49 @@ class Problem(Protocol):
 class Point(NamedTuple):
     """θ in the solvers' coordinates. Every point is feasible, and needs no λ-solver.
 
-    Class k puts mass r_k(x_i) / S_k on row i. Those masses have the paper's form
-    p_i exp(γ_k·φ_e) with λ = S / N and meet its constraints, so they are the profile's own.
+    Class k puts mass r_k(x_i) / (N S_k) on row i. Those masses have the paper's form
+    p_i exp(γ_k·φ_e) with λ = S and meet its constraints, so they are the profile's own.
     """
 
     coefficients: Coefficients
-    pi: Float[Array, "C"]
-
-    def mixing(self, design: Design) -> Float[Array, "C"]:
-        """The weights s for which Σ_k s_k r_k(x_i) is N times the mixture's mass on row i."""
-        sizes = likelihood.class_sizes(self.coefficients, design)
-        return jnp.maximum(self.pi, _SMALLEST_SHARE) * design.size / sizes
+    pi: Shares
 
     def responsibilities(self, design: Design) -> Float[Array, "C N"]:
-        """The posterior class probabilities of every row, were it unlabelled."""
-        return likelihood.responsibilities(self.coefficients, self.mixing(design), design)
-
-    def objective(self, design: Design) -> Float[Array, ""]:
-        """ℓ(θ) less the penalty."""
-        value = likelihood.value(self.coefficients, self.mixing(design), design)
-        return value + _labelled_normaliser(self.coefficients, design)
+        """The posterior class probabilities of every unlabelled row, were it not checked."""
+        rows = Rows.of(self.coefficients, design)
+        return rows.mixed(likelihood.mixing(self.pi, rows.sizes(design)), design)[0]
 
     def log_el(self, design: Design) -> Float[Array, ""]:
         """ℓ(θ)."""
-        return self.objective(design) + likelihood.penalty(self.coefficients, design)
+        return likelihood.log_el(*self, design)
+
+    def objective(self, design: Design) -> Float[Array, ""]:
+        """ℓ(θ) less the penalty."""
+        return self.log_el(design) - likelihood.penalty(self.coefficients, design)
 
     def to_params(self, design: Design) -> Params:
         """θ, with γ in the design's coordinates: α_k = c_k − log(S_k / S_0)."""
-        sizes = likelihood.class_sizes(self.coefficients, design)
+        sizes = Rows.of(self.coefficients, design).sizes(design)
         return Params(offset(self.coefficients, 1 / sizes), self.pi)
 
     @classmethod
     def near(cls, params: Params, design: Design) -> "Point":
-        """A point near θ, by λ_k = (n_k + m π_k) / N. That is exact at the MELE."""
+        """A point near θ, by λ_k = (n_k + Σ_s m_s π_sk) / N. That is exact at the MELE."""
         return cls(offset(params.gamma, expected_sizes(params.pi, design)), params.pi)
 
     @classmethod
     def of_fit(cls, params: Params, design: Design) -> "Point":
         """The inverse of `to_params` at any maximum, whichever shares were held fixed."""
-        shares = dot(e_step(params, design), design.unlabelled) / design.unlabelled.sum()
+        shares = design.mean_shares(e_step(params, design))
         return cls.near(Params(params.gamma, shares), design)._replace(pi=params.pi)
 
 
-def expected_sizes(pi: Float[Array, "C"], design: Design) -> Float[Array, "C"]:
-    """n_k + m π_k, kept above 0."""
-    return design.counts + design.unlabelled.sum() * jnp.maximum(pi, _SMALLEST_ROOT**2)
+def expected_sizes(pi: Shares, design: Design) -> Float[Array, "C"]:
+    """n_k + Σ_s m_s π_sk, kept above 0. The checked rows are among the m_s."""
+    expected = design.counts + design.samples.counts(jnp.maximum(pi, _SMALLEST_ROOT**2))
+    if design.checked is None:
+        return expected
+    return jnp.maximum(expected - design.samples.pooled(design.checked), _SMALLEST_ROOT**2)
 
 
 def offset(coefficients: Coefficients, factors: Float[Array, "C"]) -> Coefficients:
@@ -100,43 +104,97 @@ def offset(coefficients: Coefficients, factors: Float[Array, "C"]) -> Coefficien
 
 def e_step(params: Params, design: Design) -> Float[Array, "C N"]:
     """The paper's w_jk for any θ, feasible or not, with γ in the design's coordinates."""
-    terms, _ = mixture_terms(params.pi, likelihood.logits(params.gamma, design))
+    ratios = likelihood.logits(params.gamma, design)
+    terms, _ = mixture_terms(design.samples.by_row(params.pi), ratios)
     return terms / terms.sum(0, keepdims=True)
 
 
-class TiedShares(NamedTuple):
-    """G over the coefficients alone."""
+class Profile(NamedTuple):
+    """The penalised ℓ(θ), with the shares in `known` held fixed and the NaN ones free.
+
+    In each sample the free shares divide what is left in proportion to u_k². That makes a share of
+    0 an ordinary maximum at u_k = 0 rather than a limit at −inf. z is (coefficients, u).
+    """
 
     design: Design
-    s: Float[Array, "C"]
+    known: Shares
 
-    @classmethod
-    def multinomial(cls, design: Design) -> "TiedShares":
-        """Multinomial logistic regression, for a design that has no unlabelled rows."""
-        return cls(design, jnp.ones_like(design.counts))
+    @property
+    def share_weights(self) -> Array:
+        sizes = self.design.samples.sizes
+        return jnp.repeat(sizes / sizes.sum(), self.known.shape[-1])
+
+    @property
+    def moves(self) -> Bool[Array, "*S C"]:
+        """The shares that are free, and have something to divide."""
+        return jnp.isnan(self.known) & (jnp.nansum(self.known, -1, keepdims=True) < 1)
 
     def encode(self, point: Point) -> Array:
-        return point.coefficients.ravel()
+        free = jnp.where(self.moves, jnp.maximum(point.pi, SMALLEST_SHARE), 0)
+        squares = free / jnp.maximum(free.sum(-1, keepdims=True), SMALLEST_SHARE)
+        return jnp.concatenate([point.coefficients.ravel(), jnp.sqrt(squares).ravel()])
 
     def decode(self, z: Array) -> Point:
-        return _with_mean_shares(split(z, self.design)[0], self.s, self.design)
+        coefficients, roots = self.parts(z)
+        return Point(coefficients, hold(roots**2, self.known))
 
     def value(self, z: Array) -> Array:
-        return likelihood.value(split(z, self.design)[0], self.s, self.design)
+        return self.decode(z).objective(self.design) - self.slack(self.parts(z)[1])
 
     def expand(self, z: Array) -> Expansion:
-        (value, gradient, hessian), _ = likelihood.expand(
-            split(z, self.design)[0], self.s, self.design
+        """The chain rule for log π_k = log u_k² − log Σ_j u_j² + constant, and then the slack."""
+        (coefficients, u), moves = self.parts(z), self.moves
+        value, slope, counts, (top, side, blocks) = likelihood.expand(
+            coefficients, hold(u**2, self.known), self.design
         )
-        return Expansion(value, gradient[: z.size], hessian[: z.size, : z.size])
+        free, m = moves.astype(u.dtype), self.design.samples.sizes[..., None]
+        counts, moving = free * counts, free * u
+        total, radius = counts.sum(-1, keepdims=True), self._radii(moving)
+        own, shared = 2 * free / u, 2 * moving / radius
+        jacobian = diagonal_matrices(own) - shared[..., :, None] * free[..., None, :]  # transposed
+
+        stiffness = jnp.where(moves, 2 * total / radius + m * (radius - 1), 2 * m)
+        outer = (4 * total / radius**2 - 2 * m) * moving
+        blocks = (
+            small_dot(small_dot(jacobian, blocks), jacobian.mT)
+            + outer[..., None] * moving[..., None, :]
+        )
+        return Expansion(
+            value - self.slack(u),
+            jnp.concatenate([slope, (own * counts - stiffness * u).ravel()]),
+            Arrow(
+                top,
+                small_dot(jacobian, side),
+                blocks - diagonal_matrices(stiffness + own * counts / u),
+            ).simplest(),
+        )
+
+    def parts(self, z: Array) -> tuple[Coefficients, Shares]:
+        """The coefficients, and u."""
+        coefficients, rest = split(z, self.design)
+        return coefficients, self.roots(rest)
+
+    def roots(self, rest: Array) -> Shares:
+        """u, from what follows the coefficients."""
+        return _off_zero(rest.reshape(self.known.shape))
+
+    def slack(self, u: Shares) -> Float[Array, ""]:
+        """A term that is 0 at the maximum, and pins what the shares leave free in u."""
+        moving = jnp.where(self.moves, u, 0)
+        each = (self._radii(moving)[..., 0] - 1) ** 2 / 4 + ((u - moving) ** 2).sum(-1)
+        return (self.design.samples.sizes * each).sum()
+
+    def _radii(self, moving: Shares) -> Float[Array, "*S 1"]:
+        squares = (moving**2).sum(-1, keepdims=True)
+        return jnp.where(squares > 0, squares, 1)
 
 
 class FreeShares(NamedTuple):
-    """The likelihood of which sample a row is in. Its maximum is the MELE.
+    """`Profile` with nothing held, for one sample, one novel class and no checked rows.
 
-    A row of labelled class k lands in the unlabelled sample with chance s_k = sin²(u_k), and a
-    novel row always does. The angle has constant curvature, and makes a share of 0 an ordinary
-    maximum at u_k = 0 rather than a limit at −inf. z is (coefficients, u).
+    Then s = π / S can be a parameter of its own, which spares the derivatives of S: a row of
+    labelled class k lands in the unlabelled sample with chance s_k = sin²(u_k), and a novel row
+    always does. The likelihood of where each row lands has the same maxima. z is (coefficients, u).
     """
 
     design: Design
@@ -145,9 +203,12 @@ class FreeShares(NamedTuple):
     def counts(self) -> Float[Array, "K"]:
         return self.design.counts[:-1]
 
+    @property
+    def share_weights(self) -> Array:
+        return jnp.ones_like(self.counts)
+
     def encode(self, point: Point) -> Array:
-        expected = point.pi[:-1] * self.design.unlabelled.sum()
-        angles = jnp.arctan(jnp.sqrt(expected / self.counts))
+        angles = jnp.arctan(jnp.sqrt(point.pi[:-1] * self.design.samples.sizes / self.counts))
         return jnp.concatenate([point.coefficients.ravel(), angles])
 
     def decode(self, z: Array) -> Point:
@@ -156,22 +217,23 @@ class FreeShares(NamedTuple):
 
     def value(self, z: Array) -> Array:
         coefficients, angles = split(z, self.design)
-        inner = likelihood.value(coefficients, self._chances(angles), self.design)
+        inner = likelihood.tied_value(coefficients, self._chances(angles), self.design)
         return inner + self._stayed(angles)
 
     def expand(self, z: Array) -> Expansion:
+        """The chain rule for log s = 2 log sin u, with the term n log cos² u added."""
         coefficients, angles = split(z, self.design)
-        inner, _ = likelihood.expand(coefficients, self._chances(angles), self.design)
-        size, tangent = coefficients.size, jnp.tan(_off_zero(angles))
-        # The chain rule for log s = 2 log sin u, with the term n log cos² u added.
-        scale = jnp.pad(2 / tangent, (size, 0), constant_values=1)
-        pull = jnp.pad(2 * self.counts * tangent, (size, 0))
-        bend = 2 * (1 + tangent**2) * (inner.gradient[size : len(z)] / tangent**2 + self.counts)
-        hessian = scale[:, None] * inner.hessian[: len(z), : len(z)] * scale[None]
+        value, slope, counts, (top, side, blocks) = likelihood.expand_tied(
+            coefficients, self._chances(angles), self.design
+        )
+        tangent = jnp.tan(_off_zero(angles))
+        scale, counts = 2 / tangent, counts[:-1]
+        bend = diagonal_matrices(2 * (1 + tangent**2) * (counts / tangent**2 + self.counts))
+        blocks = scale[:, None] * blocks[:-1, :-1] * scale[None] - bend
         return Expansion(
-            inner.value + self._stayed(angles),
-            scale * inner.gradient[: len(z)] - pull,
-            hessian - jnp.diag(jnp.pad(bend, (size, 0))),
+            value + self._stayed(angles),
+            jnp.concatenate([slope, scale * counts - 2 * self.counts * tangent]),
+            Arrow(top, scale[:, None] * side[:-1], blocks).simplest(),
         )
 
     def _stayed(self, angles: Array) -> Array:
@@ -181,97 +243,66 @@ class FreeShares(NamedTuple):
         return jnp.pad(jnp.sin(_off_zero(angles)) ** 2, (0, 1), constant_values=1)
 
 
-class Profile(NamedTuple):
-    """The penalised ℓ(θ) itself, with the shares in `known` held fixed and the NaN ones free.
-
-    The free shares divide what is left in proportion to u_k², within each of a contrast's two
-    groups if one is held. z is (coefficients, u).
-    """
+class TiedShares(NamedTuple):
+    """`likelihood.tied_value`, over the coefficients alone."""
 
     design: Design
-    known: Float[Array, "C"]
-    contrast: HeldContrast | None = None
+    s: Float[Array, "C"]
+
+    @classmethod
+    def multinomial(cls, design: Design) -> "TiedShares":
+        """Multinomial logistic regression, for a design that has no unlabelled rows."""
+        return cls(design, jnp.ones_like(design.counts))
+
+    @property
+    def share_weights(self) -> Array:
+        return jnp.zeros(0, self.s.dtype)
 
     def encode(self, point: Point) -> Array:
-        groups = self._groups()
-        free = jnp.where(groups, jnp.maximum(point.pi, _SMALLEST_SHARE)[None], 0)
-        squares = (free / jnp.maximum(free.sum(1, keepdims=True), _SMALLEST_SHARE)).sum(0)
-        return jnp.concatenate([point.coefficients.ravel(), jnp.sqrt(squares)])
+        return point.coefficients.ravel()
 
     def decode(self, z: Array) -> Point:
-        coefficients, roots = split(z, self.design)
-        amounts = _off_zero(roots) ** 2
-        if self.contrast is not None:
-            amounts *= self.contrast.factors(amounts, self._groups())
-        return Point(coefficients, hold(amounts, self.known))
+        return _with_mean_shares(split(z, self.design)[0], self.s, self.design)
 
     def value(self, z: Array) -> Array:
-        return self.decode(z).objective(self.design) - self._slack(split(z, self.design)[1])
+        return likelihood.tied_value(split(z, self.design)[0], self.s, self.design)
 
     def expand(self, z: Array) -> Expansion:
-        inner, roots = self._expand_in_shares(z), split(z, self.design)[1]
-        size, moves = len(z) - len(roots), jnp.isnan(self.known) & (jnp.nansum(self.known) < 1)
-
-        def log_shares(u: Array) -> Array:
-            """Less constants, since in float32 the logarithm's curvature at a held 0 overflows."""
-            squares = _off_zero(u) ** 2
-            if self.contrast is not None:
-                factors = self.contrast.factors(squares, self._groups())
-                live = moves & (factors > _SMALLEST_ROOT)
-                return jnp.where(live, jnp.log(squares) + jnp.log(jnp.where(live, factors, 1)), 0)
-            total = jnp.where(moves.any(), jnp.where(moves, squares, 0).sum(), 1)
-            return jnp.where(moves, jnp.log(squares) - jnp.log(total), 0)
-
-        def first_order(u: Array) -> Array:
-            return (inner.gradient[size:] * log_shares(u)).sum() - self._slack(u)
-
-        jacobian = jax.jacfwd(log_shares)(roots)
-        cross = dot(inner.hessian[:size, size:], jacobian)
-        corner = dot(jacobian.T, dot(inner.hessian[size:, size:], jacobian))
-        corner = corner + jax.hessian(first_order)(roots)
-        return Expansion(
-            inner.value - self._slack(roots),
-            jnp.concatenate([inner.gradient[:size], jax.grad(first_order)(roots)]),
-            jnp.block([[inner.hessian[:size, :size], cross], [cross.T, corner]]),
-        )
-
-    def _expand_in_shares(self, z: Array) -> Expansion:
-        """The objective to second order in (coefficients, log π)."""
-        point, design = self.decode(z), self.design
-        size = point.coefficients.size
-        inner, jacobian = likelihood.expand(point.coefficients, point.mixing(design), design)
-        # log s = log π − log S + constant, and the labelled rows add −Σ n_k log S_k.
-        sizes = likelihood.class_sizes(point.coefficients, design)
-        log_jacobian = jnp.pad(jacobian / sizes[:, None], ((0, 0), (0, len(point.pi))))
-        counts = design.counts + inner.gradient[size:]
-        hessian = inner.hessian - dot(inner.hessian[:, size:], log_jacobian)
-        hessian = hessian - dot(log_jacobian.T, hessian[size:] - counts[:, None] * log_jacobian)
-        bend = likelihood.sizes_hessian(point.coefficients, counts / sizes, design)
-        return Expansion(
-            inner.value + _labelled_normaliser(point.coefficients, design),
-            inner.gradient - dot(counts, log_jacobian),
-            hessian - jnp.pad(bend, (0, len(sizes))),
-        )
-
-    def _groups(self) -> Bool[Array, "groups C"]:
-        """The free classes, in groups within which only the ratios of u count."""
-        free = jnp.isnan(self.known)[None]
-        return free if self.contrast is None else free & self.contrast.groups
-
-    def _slack(self, roots: Array) -> Array:
-        """A term that is 0 at the maximum, and pins what the shares leave free in u."""
-        groups = self._groups()
-        radii = jnp.where(groups.any(1), jnp.where(groups, roots[None] ** 2, 0).sum(1), 1)
-        slack = ((radii - 1) ** 2).sum() / 4 + jnp.where(groups.any(0), 0, roots**2).sum()
-        return self.design.unlabelled.sum() * slack
+        found = likelihood.expand_tied(split(z, self.design)[0], self.s, self.design)
+        return Expansion(found.value, found.slope, found.hessian.top)
 
 
-def hold(amounts: Float[Array, "C"], known: Float[Array, "C"]) -> Float[Array, "C"]:
+def expand_through(
+    shares: Callable[[Array], tuple[Shares, Float[Array, ""]]], z: Array, design: Design
+) -> Expansion:
+    """The expansion of ℓ − slack, where `shares(rest of z)` gives π and the slack. It is dense."""
+    coefficients, rest = split(z, design)
+    pi, slack = shares(rest)
+    value, slope, counts, (top, side, blocks) = likelihood.expand(coefficients, pi, design)
+
+    def first_order(rest: Array) -> tuple[Array, Array]:
+        pi, slack = shares(rest)
+        live = pi > SMALLEST_SHARE**0.75  # in float32 the logarithm's curvature would overflow
+        logs = jnp.log(jnp.where(live, pi, 1))
+        return (counts * logs).sum() - slack, logs
+
+    def gradient(rest: Array) -> tuple[tuple[Array, Array], Array]:
+        found = jax.grad(first_order, has_aux=True)(rest)
+        return found, found[0]
+
+    (bend, jacobian), own = jax.jacfwd(gradient, has_aux=True)(rest)
+    flat = jacobian.reshape(-1, len(rest)).T
+    corner = dot(flat, dot(blocks, jacobian).reshape(-1, len(rest))) + bend
+    hessian = Arrow(top, dot(flat, side.reshape(-1, len(top))), corner)
+    return Expansion(value - slack, jnp.concatenate([slope, own]), hessian.simplest())
+
+
+def hold(amounts: Shares, known: Shares) -> Shares:
     """Shares that equal `known` where it is not NaN, and go as `amounts` elsewhere."""
     free = jnp.isnan(known)
     held, amounts = jnp.where(free, 0, known), jnp.where(free, amounts, 0)
-    total = amounts.sum()
-    return held + jnp.maximum(1 - held.sum(), 0) * (amounts / jnp.where(total > 0, total, 1))
+    total, left = amounts.sum(-1, keepdims=True), 1 - held.sum(-1, keepdims=True)
+    return held + jnp.maximum(left, 0) * (amounts / jnp.where(total > 0, total, 1))
 
 
 def split(z: Array, design: Design) -> tuple[Coefficients, Array]:
@@ -286,13 +317,8 @@ def is_share(z: Array, design: Design) -> np.ndarray:
 
 
 def _with_mean_shares(coefficients: Coefficients, s: Array, design: Design) -> Point:
-    counts = dot(likelihood.responsibilities(coefficients, s, design), design.unlabelled)
-    return Point(coefficients, counts / counts.sum())
-
-
-def _labelled_normaliser(coefficients: Coefficients, design: Design) -> Array:
-    sizes = likelihood.class_sizes(coefficients, design)
-    return -(design.counts * jnp.log(sizes / design.size)).sum()
+    w, _ = Rows.of(coefficients, design).mixed(s, design)
+    return Point(coefficients, design.mean_shares(w))
 
 
 def _off_zero(roots: Array) -> Array:

@@ -11,6 +11,7 @@ from osls_jax._model.data import Data, data_status, pooled_features, pooled_weig
 from osls_jax._model.implicit import LinearMap, implicit_root
 from osls_jax._model.numerics import dot, epsilon, with_value
 from osls_jax._model.params import Params, check_gamma, check_params, log_ratios, mixture_terms
+from osls_jax._model.samples import Samples
 from osls_jax._model.status import Status, first_status
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
@@ -23,11 +24,12 @@ class Multiplier(NamedTuple):
     """The result of `solve_lambda`.
 
     Attributes:
-        value: λ_1..λ_K. It is a root only if the status is `CONVERGED`, and is never NaN.
+        value: λ_k for each class but 0. It is a root only if the status is `CONVERGED`, and is
+            never NaN.
         status: a `Status` code.
     """
 
-    value: Float[Array, "K"]
+    value: Float[Array, "C-1"]
     status: Int[Array, ""]
 
 
@@ -38,14 +40,16 @@ def solve_lambda(gamma: Any, data: Data) -> Multiplier:
     `INFEASIBLE`. Derivatives of any order are implicit.
 
     Args:
-        gamma: rows (α_k, β_k), (K, q+1).
+        gamma: rows (α_k, β_k), (K, q+1), with one more for each further novel class.
         data: from `make_data`.
     """
-    return _solve_lambda(check_gamma(gamma, data), data)
+    return _solve_lambda(check_gamma(gamma, data, general=True), data)
 
 
 def profile_log_el(params: Params, data: Data) -> Float[Array, ""]:
     """ℓ(θ) = Σ_labelled γ_y·φ_e + Σ_unlabelled log(1 + π·Q_i) − Σ_all log(1 + λ·Q_i).
+
+    Each unlabelled row has its own sample's π. A checked row counts as labelled, and adds log π_y.
 
     As in the paper, π_0 is taken to be 1 − Σ_{k≥1} π_k. The result is −inf where θ is
     infeasible or a share is negative, and NaN only for input that is itself faulty.
@@ -54,7 +58,7 @@ def profile_log_el(params: Params, data: Data) -> Float[Array, ""]:
         params: θ.
         data: from `make_data`.
     """
-    return _profile_log_el(check_params(params, data), data)
+    return _profile_log_el(check_params(params, data, general=True), data)
 
 
 @compiled(iterative=True)
@@ -65,29 +69,34 @@ def _solve_lambda(gamma: Array, data: Data) -> Multiplier:
 
 @compiled(iterative=True)
 def _profile_log_el(params: Params, data: Data) -> Array:
-    return log_el_of_ratios(log_ratios(params.gamma, pooled_features(data)), params.pi[1:], data)
+    ratios = log_ratios(params.gamma, pooled_features(data))
+    return log_el_of_ratios(ratios, params.pi[..., 1:], data)
 
 
-def log_el_of_ratios(ratios: Float[Array, "K+1 N"], pi: Float[Array, "K"], data: Data) -> Array:
-    """ℓ(θ) from the log density ratios of all rows, and π_1..π_K."""
-    labelled, unlabelled = sample_weights(data)
-    constraints = _Constraints.of(ratios, data)
+def log_el_of_ratios(ratios: Float[Array, "C N"], pi: Float[Array, "*S C-1"], data: Data) -> Array:
+    """ℓ(θ) from the log density ratios of all rows, and every share but π_0."""
+    labelled, unlabelled = sample_weights(data, len(ratios) - data.num_known)
+    constraints, samples = _Constraints.of(ratios, data), Samples.of(data)
     multiplier, status = _solve(constraints, data)
-    rest = 1 - pi.sum()
-    shares = jnp.concatenate([with_value(jnp.maximum(rest, 0), rest)[None], pi])
-    terms, shift = mixture_terms(shares, ratios)
+    rest = 1 - pi.sum(-1, keepdims=True)
+    shares = jnp.concatenate([with_value(jnp.maximum(rest, 0), rest), pi], -1)
+    terms, shift = mixture_terms(samples.by_row(shares), ratios)
     # Each row's shift is taken out before summing: exponents in the hundreds would cost digits.
-    by_row = (
+    mixed = jnp.log(jnp.abs(terms.sum(0))) + (shift - constraints.shift)
+    value = (
         (labelled * (ratios - constraints.shift[None])).sum(0)
-        + unlabelled * (jnp.log(jnp.abs(terms.sum(0))) + (shift - constraints.shift))
+        + unlabelled * mixed
         - constraints.weights * jnp.log(constraints.denominators(multiplier))
-    )
-    negative = jnp.any(pi < 0) | (rest < -len(shares) * epsilon(pi.dtype))
-    value = jnp.where(status == Status.CONVERGED, by_row.sum(), jnp.nan)
+    ).sum()
+    if data.checked is not None:
+        checked = samples.checked(labelled, data)
+        value += (checked * jnp.log(jnp.where((checked > 0) | (shares > 0), shares, 1))).sum()
+    negative = jnp.any(pi < 0) | jnp.any(rest < -len(ratios) * epsilon(pi.dtype))
+    value = jnp.where(status == Status.CONVERGED, value, jnp.nan)
     return jnp.where((status == Status.INFEASIBLE) | negative, -jnp.inf, value)
 
 
-def masses_of(gamma: Float[Array, "K q+1"], data: Data) -> Float[Array, "K+1 N"]:
+def masses_of(gamma: Float[Array, "C-1 q+1"], data: Data) -> Float[Array, "C N"]:
     """p_i exp(γ_k·φ_e(x_i)), where p_i = 1 / (N (1 + λ·Q_i)); NaN if there is no λ."""
     ratios = log_ratios(gamma, pooled_features(data))
     constraints = _Constraints.of(ratios, data)
@@ -101,7 +110,7 @@ class _Constraints(NamedTuple):
     """1 and Q_i, both divided by the row's largest density ratio so that nothing overflows."""
 
     one: Float[Array, "N"]
-    q: Float[Array, "K N"]
+    q: Float[Array, "C-1 N"]
     shift: Float[Array, "N"]
     weights: Float[Array, "N"]
 
@@ -134,9 +143,10 @@ def _inverse_curvature(multiplier: Array, constraints: _Constraints) -> LinearMa
 def _solve(constraints: _Constraints, data: Data) -> Multiplier:
     """Damped Newton on the concave Σ log(1 + λ·Q_i), from shares that are always feasible."""
     fixed = lax.stop_gradient(constraints)
-    labelled, unlabelled = lax.stop_gradient(sample_weights(data))
+    novel = len(fixed.q) + 1 - data.num_known
+    labelled, unlabelled = lax.stop_gradient(sample_weights(data, novel))
     size, eps = fixed.weights.sum(), epsilon(fixed.weights.dtype)
-    start = (labelled.sum(1)[1:] + unlabelled.sum() / len(labelled)) / size
+    start = (labelled.sum(1) + unlabelled.sum() / len(labelled))[1:] / size
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         multiplier, _, steps = state
@@ -159,7 +169,7 @@ def _solve(constraints: _Constraints, data: Data) -> Multiplier:
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] == Status.STEP_LIMIT) & (state[2] < _MAX_STEPS)
 
-    fault = data_status(data)
+    fault = data_status(data, novel)
     status = first_status(
         (fault != Status.CONVERGED, fault),
         (~jnp.isfinite(fixed.q).all(), Status.NON_FINITE),

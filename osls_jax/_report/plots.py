@@ -17,7 +17,7 @@ from osls_jax._model.status import Status
 from osls_jax._report import fields
 from osls_jax._report.axes import axes_of, class_names, legend, offset
 from osls_jax._report.trials import as_dict
-from osls_jax._solvers.fit import Fit
+from osls_jax._solvers.fit import Fit, check_fit
 from osls_jax._support import extras
 from osls_jax._support.text import printable
 
@@ -39,6 +39,7 @@ def elr_curve(
         level: the confidence level.
         ax: where to draw.
     """
+    check_fit(fit, data)
     checks.scalar(k, "k", 0, data.num_known)
     ends = intervals(fit, data, level)
     lower, upper, estimate = (float(values[k]) for values in (ends.lower, ends.upper, fit.pi))
@@ -232,7 +233,9 @@ def distributions(
     order = order[mass.sum(0)[order] > 0]
     ax = axes_of(ax)
     lines = [ax.step(values[order], np.cumsum(row[order]), where="post")[0] for row in mass]
-    lines[-1].set(color="black", linestyle="--")
+    for line in lines[data.num_known :]:
+        line.set(linestyle="--")
+    lines[-1].set(color="black")
     ax.set_xlabel(f"feature {feature}" if name is None else printable(name), parse_math=False)
     ax.set_ylabel("fitted distribution function")
     legend(ax, lines, class_names(labels, len(mass)))

@@ -1,7 +1,7 @@
 """`compiled`, the package's `jax.jit`, and the sessions in which the front ends call it.
 
-Outside a session a `compiled` function is simply jitted, with little optimisation if that would not
-pay. A front end's user waits longer for the compiler than for the answer, so within a session it
+Outside a session a `compiled` function is simply jitted, with less optimisation if the data are
+small. A front end's user waits longer for the compiler than for the answer, so within a session it
 compiles on a thread of its own, with less optimisation even for the solvers, and is kept between
 runs if there is a `Store`. It then returns `Deferred` arrays.
 """
@@ -95,9 +95,9 @@ def compiled(function: Any = None, *, iterative: bool = False) -> Any:
 
         if (session := _SESSION.get()) is None:
             sizes = [getattr(leaf, "shape", ()) for leaf in leaves]
-            quick = not iterative and _is_small(sizes) and not _is_staging()
+            quick = _is_small(sizes) and not _is_staging()
             key: Any = (call, tree, quick, *settings.items(), *sizes)
-            return programs.cached(key, lambda: jitted(_options(False) if quick else None))(
+            return programs.cached(key, lambda: jitted(_options(iterative) if quick else None))(
                 *arguments
             )
         shapes = jax.tree.map(deferred.shape_of, arguments)

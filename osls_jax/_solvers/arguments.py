@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from osls_jax._model import checks
-from osls_jax._model.data import Data, data_status
-from osls_jax._model.params import Params, check_params
+from osls_jax._model.data import Data, data_status, sample_weights, shares_shape
+from osls_jax._model.params import Params, check_params, novel_classes
+from osls_jax._model.samples import Samples
 from osls_jax._model.status import Status, first_status
 
 _SUM_TOLERANCE = 1e-5  # how far from 1 known shares may sum: float32's rounding, and no more
@@ -19,16 +20,26 @@ _SUM_TOLERANCE = 1e-5  # how far from 1 known shares may sum: float32's rounding
 
 def fault(data: Data, ridge: Array, known: Array, result: Any, lasso: Array | None = None) -> Array:
     """What is wrong with the arguments, or else with the result; `CONVERGED` if nothing is."""
-    total, status = jnp.nansum(known), data_status(data)
-    complete = jnp.isnan(known).any() | (total >= 1 - _SUM_TOLERANCE)
-    valid = (ridge >= 0) & ~jnp.any(known < 0) & (total <= 1 + _SUM_TOLERANCE) & complete
+    novel = known.shape[-1] - data.num_known
+    total, status = jnp.nansum(known, -1), data_status(data, novel)
+    complete = jnp.isnan(known).any(-1) | (total >= 1 - _SUM_TOLERANCE)
+    valid = (ridge >= 0) & ~jnp.any(known < 0) & jnp.all((total <= 1 + _SUM_TOLERANCE) & complete)
     valid &= lasso is None or lasso >= 0
+    if data.checked is not None:
+        valid &= ~jnp.any(rules_out(known, data))
     finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(result)))
     return first_status(
         (status != Status.CONVERGED, status),
         (~valid, Status.INVALID_INPUT),
         (~finite, Status.NON_FINITE),
     )
+
+
+def rules_out(known: Array, data: Data) -> Array:
+    """The shares that are held at 0, although a checked row is of that class."""
+    labelled = sample_weights(data, known.shape[-1] - data.num_known)[0]
+    spent = jnp.isnan(known) & (jnp.nansum(known, -1, keepdims=True) >= 1)
+    return ((known == 0) | spent) & (Samples.of(data).checked(labelled, data) > 0)
 
 
 def check_ridge(ridge: ArrayLike, data: Data) -> checks.AnyArray:
@@ -42,36 +53,52 @@ def check_lasso(lasso: ArrayLike, data: Data) -> checks.AnyArray | None:
     return lasso if checks.is_traced(lasso) or lasso > 0 else None
 
 
-def check_init(init: Params, data: Data) -> Params:
-    """A user's start."""
-    gamma, pi = checked = check_params(init, data)
+def check_init(init: Params, data: Data, novel: int) -> Params:
+    """A user's start. One row of shares serves for every sample."""
+    gamma, pi = check_params(init)
+    if pi.ndim == 1 and data.num_samples is not None:
+        init = Params(init.gamma, pi[None].repeat(data.num_samples, 0))
+    gamma, pi = checked = check_params(init, data, general=True)
+    if (own := novel_classes(gamma, data)) != novel:
+        raise ValueError(
+            f"init has {own} novel classes, but num_novel is {novel}; make them agree."
+        )
     checks.require(gamma, checks.finite(gamma), "init.gamma", "a start must be finite")
     checks.require(pi, pi >= 0, "init.pi", "shares must lie in [0, 1]")
     return checked
 
 
-def check_known(value: Any, name: str, data: Data) -> checks.AnyArray:
-    """Shares given as a mapping or a sequence, as K + 1 numbers with NaN for the unknown ones."""
-    classes = data.num_known + 1
+def check_known(value: Any, name: str, data: Data, novel: int = 1) -> checks.AnyArray:
+    """Shares given as a mapping or a sequence, in `fit.pi`'s shape with NaN where unknown."""
+    shape = shares_shape(data, novel)
+    classes = shape[-1]
     if isinstance(value, Mapping):
         for label in value:
             if label not in range(classes):
                 raise ValueError(f"{name} names class {label!r}; use 0..{classes - 1}.")
         value = [value.get(k) for k in range(classes)]
     if isinstance(value, list | tuple):
-        value = [np.nan if share is None else share for share in value]
+        value = jax.tree.map(
+            lambda a: np.nan if a is None else a, value, is_leaf=lambda a: a is None
+        )
     known = checks.numeric(value, name)
-    if known.shape != (classes,):
+    if known.shape not in (shape, (classes,)):
+        rows = ", or a row of those for each sample" * (len(shape) > 1)
         raise ValueError(
             f"{name} has shape {known.shape}; give {classes} shares, for classes "
-            f"0..{classes - 1}, with NaN for the unknown ones."
+            f"0..{classes - 1}, with NaN for the unknown ones{rows}."
         )
     checks.require(known, ~((known < 0) | (known > 1)), name, "shares must lie in [0, 1]")
+    known = known if known.shape == shape else known[None].repeat(shape[0], 0)
     if not checks.is_traced(known):
-        excess = np.nansum(known) - 1
-        if excess > _SUM_TOLERANCE or (excess < -_SUM_TOLERANCE and not np.isnan(known).any()):
+        excess, complete = np.nansum(known, -1) - 1, ~np.isnan(known).any(-1)
+        if (wrong := (excess > _SUM_TOLERANCE) | ((excess < -_SUM_TOLERANCE) & complete)).any():
             raise ValueError(
-                f"{name} sums to {1 + excess:g}; all the shares must sum to 1, and some of them "
-                "to no more."
+                f"{name} sums to {1 + excess[wrong][0]:g}; all of a sample's shares must sum to 1, "
+                "and some of them to no more."
             )
-    return known.astype(data.x_train.dtype)
+    known = known.astype(data.x_train.dtype)
+    if data.checked is not None:
+        remedy = "a checked row is of that class, so its share cannot be held at 0"
+        checks.require(known, ~rules_out(jnp.asarray(known), data), name, remedy)
+    return known

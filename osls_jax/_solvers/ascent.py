@@ -49,7 +49,6 @@ class Maximise(Protocol):
 
     Args:
         warm: whether the start is so near the maximum that the first step needs no caution.
-        leader: a maximum found earlier. An ascent that is plainly bound for it may return it.
     """
 
     def __call__(
@@ -59,8 +58,7 @@ class Maximise(Protocol):
         max_steps: ArrayLike = ...,
         tolerance: Array | None = None,
         *,
-        warm: bool = False,
-        leader: Ascent | None = None,
+        warm: ArrayLike = False,
     ) -> Ascent: ...
 
 
@@ -96,6 +94,11 @@ def flatness(design: Design) -> Float[Array, ""]:
     ridge = design.ridge[1:].min()
     limit = 100 * design.tolerance
     return jnp.where(ridge > 0, jnp.minimum(limit, 1e-4 * ridge), limit)
+
+
+def same_mode(design: Design) -> Float[Array, ""]:
+    """The gap below which two objectives are those of one maximum."""
+    return jnp.maximum(1e-3, 10 * design.tolerance)
 
 
 def at_maximum(z: Array, problem: Problem, solver: Solver) -> Array:

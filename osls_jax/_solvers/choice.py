@@ -14,59 +14,67 @@ _MAX_EM_STEPS = 2000
 _COSTLY_ROUND = 600_000  # products for each row, in one Newton step from every start
 
 
-def num_parameters(data: Data) -> int:
-    """The length of θ."""
-    return data.num_known * (data.x_train.shape[1] + 2)
+def num_parameters(data: Data, novel: int = 1) -> int:
+    """The length of θ, with `novel` novel classes."""
+    return (data.num_known + novel - 1) * (data.x_train.shape[1] + 1 + (data.num_samples or 1))
 
 
-def is_wide(data: Data) -> bool:
+def is_wide(data: Data, novel: int = 1) -> bool:
     """Whether the problem is better solved with no matrix.
 
-    A Newton step costs about (K + 1)(q + 1) / 2 gradients, and then a Cholesky factorisation.
+    For C classes a Newton step costs about C (q + 1) / 2 gradients, and then a Cholesky
+    factorisation. Further samples add only small blocks to that.
     """
-    gram = (data.num_known + 1) * (data.x_train.shape[1] + 1)
-    return max(gram, num_parameters(data)) > AUTO_NEWTON_PARAMETERS
+    classes, width = data.num_known + novel, data.x_train.shape[1] + 1
+    return max(classes * width, (classes - 1) * (width + 1)) > AUTO_NEWTON_PARAMETERS
 
 
-def races(data: Data) -> bool:
+def races(data: Data, novel: int = 1) -> bool:
     """Whether finishing every start costs too much, so that only the best after a few steps is.
 
-    A Newton step forms a Gram matrix for each pair of classes, and there are K + 2 starts.
+    A Newton step forms a Gram matrix for each pair of classes, and there are C + 1 starts.
     """
-    known, width = data.num_known, data.x_train.shape[1] + 1
-    return is_wide(data) or (known + 2) * math.comb(known + 1, 2) * width**2 > _COSTLY_ROUND
+    classes, width = data.num_known + novel, data.x_train.shape[1] + 1
+    return is_wide(data, novel) or (classes + 1) * math.comb(classes, 2) * width**2 > _COSTLY_ROUND
 
 
-def solver(data: Data, method: str = "auto", lasso: ArrayLike | None = None) -> Solver:
+def solver(
+    data: Data, method: str = "auto", lasso: ArrayLike | None = None, novel: int = 1
+) -> Solver:
     """The solver that `method` names. For EM, it is the M-step's."""
     if lasso is not None:
         return proximal.SOLVER
     if method in ("auto", "em"):
-        return lbfgs.SOLVER if is_wide(data) else newton.SOLVER
+        return lbfgs.SOLVER if is_wide(data, novel) else newton.SOLVER
     return {"newton": newton.SOLVER, "lbfgs": lbfgs.SOLVER}[method]
 
 
-def rounds(data: Data) -> int:
+def for_dense(usual: Solver, count: int) -> Solver:
+    """The solver for a problem with so many parameters of the shares, which form no blocks."""
+    return lbfgs.SOLVER if count > AUTO_NEWTON_PARAMETERS else usual
+
+
+def rounds(data: Data, novel: int = 1) -> int:
     """How many rounds of starts to allow. Large problems get only one."""
-    return 1 if races(data) else 2
+    return 1 if races(data, novel) else 2
 
 
-def max_steps(data: Data, method: str, lasso: ArrayLike | None = None) -> int:
+def max_steps(data: Data, method: str, lasso: ArrayLike | None = None, novel: int = 1) -> int:
     """The default limit on the steps from each start."""
-    return _MAX_EM_STEPS if method == "em" else solver(data, method, lasso).max_steps
+    return _MAX_EM_STEPS if method == "em" else solver(data, method, lasso, novel).max_steps
 
 
-def check_method(method: str, data: Data) -> None:
+def check_method(method: str, data: Data, novel: int = 1) -> None:
     """Raise unless `method` names a solver that can take this data."""
     if method not in ("auto", "newton", "em", "lbfgs"):
         raise ValueError(f'method is {method!r}; choose "auto", "newton", "em" or "lbfgs".')
     if method == "newton":
-        require_dense(data, 'method="newton"', 'use method="lbfgs" or "auto"')
+        size = (data.num_known + novel - 1) * (data.x_train.shape[1] + 2)
+        require_dense(size, 'method="newton"', 'use method="lbfgs" or "auto"')
 
 
-def require_dense(data: Data, purpose: str, remedy: str) -> None:
+def require_dense(size: int, purpose: str, remedy: str) -> None:
     """Refuse at once to form a matrix that would not fit in memory."""
-    size = num_parameters(data)
     if size > MAX_DENSE_PARAMETERS:
         raise ValueError(
             f"{purpose} needs a dense {size} by {size} matrix, and the limit is "

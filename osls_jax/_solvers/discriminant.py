@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from osls_jax._model.design import Design
-from osls_jax._model.numerics import class_max, class_sum, dot, softmax
+from osls_jax._model.numerics import class_max, class_sum, dot, softmax, solve_definite
 from osls_jax._model.params import Params
 
 _LEAST_VARIANCE = 1e-4  # within classes, as a fraction of the pooled variance
@@ -25,7 +24,7 @@ class Discriminant(NamedTuple):
 
     Attributes:
         scores: each row's log density in each class, less a term that all classes share.
-        chances: their softmax.
+        chances: their softmax, for the unlabelled rows.
     """
 
     means: Float[Array, "K q"]
@@ -34,17 +33,21 @@ class Discriminant(NamedTuple):
     chances: Float[Array, "K N"]
 
     @classmethod
-    def of(cls, design: Design) -> "Discriminant":
-        labelled, counts = design.labelled[:-1], design.counts[:-1]
+    def of(cls, design: Design, known: int) -> "Discriminant":
+        labelled, counts = design.labelled[:known], design.counts[:known]
         means = design.moments(labelled)[:, 1:] / counts[:, None]
         scatter = design.grams(class_sum(labelled)[None])[0, 1:, 1:]
         # One row's worth of the pooled covariance, which is I, keeps the matrix invertible.
         prior = design.ridge[1:] + jnp.maximum(1, _LEAST_VARIANCE * counts.sum())
         within = (scatter - dot(means.T * counts[None], means) + jnp.diag(prior)) / counts.sum()
-        identity = np.eye(len(within), dtype=within.dtype)
-        precision = cho_solve((lax.linalg.cholesky(within), True), identity)
-        scores = dot(_linear_scores(means, dot(means, precision)), design.features)
+        precision = solve_definite(within, jnp.eye(len(within), dtype=within.dtype))
+        scores = dot(linear_scores(means, dot(means, precision)), design.features)
         return cls(means, precision, scores, softmax(scores))
+
+    def squares(self, design: Design) -> Float[Array, "N"]:
+        """Each row's squared Mahalanobis distance from the origin."""
+        x = design.features[1:]
+        return dot(jnp.ones_like(self.means[0]), dot(self.precision, x) * x)
 
     def novelty_scores(self, design: Design) -> Float[Array, "K+2 N"]:
         """How far each row lies beside its nearest class, from all classes, and beside each class.
@@ -57,7 +60,7 @@ class Discriminant(NamedTuple):
         # Within each class's territory, what direction tells unlabelled rows from labelled ones?
         moments = design.moments(jnp.where(nearest, design.unlabelled[None], 0))
         drift = moments[:, 1:] / jnp.where(moments[:, :1] > 0, moments[:, :1], 1) - self.means
-        mahalanobis = class_sum(dot(self.precision, x) * x)[None] - 2 * best
+        mahalanobis = self.squares(design)[None] - 2 * best
         scores = standard_scores(
             jnp.concatenate([mahalanobis, dot(dot(drift, self.precision), x)]),
             jnp.concatenate([class_sum(labelled)[None], labelled]),
@@ -67,8 +70,8 @@ class Discriminant(NamedTuple):
 
     def random_scores(self, design: Design, key: PRNGKeyArray, count: int) -> Float[Array, "S N"]:
         """How far each row lies out towards an unlabelled row that is drawn at random."""
-        x, shares = design.features[1:], design.unlabelled / design.unlabelled.sum()
-        rows = jax.random.choice(key, len(shares), (count,), p=shares)
+        x, shares = design.features[1:], design.unlabelled
+        rows = jax.random.choice(key, len(shares), (count,), p=shares / shares.sum())
         home = self.scores[:, rows].argmax(0)
         directions = dot(x[:, rows].T - self.means[home], self.precision)
         return standard_scores(dot(directions, x), design.labelled[home])
@@ -81,16 +84,16 @@ class Discriminant(NamedTuple):
 
 def m_step(design: Design, responsibilities: Float[Array, "C N"]) -> Params:
     """The M-step, with discriminant analysis standing in for the multinomial regression."""
-    moments = design.moments(design.completed(responsibilities).labelled)
+    moments = design.moments(design.shared_out(responsibilities))
     sizes = jnp.maximum(moments[:, 0], 1e-9)
     means = moments[:, 1:] / sizes[:, None]
     # The within-class covariance is I less a matrix of rank C, so a C by C system inverts it.
-    between = dot(means, means.T) * (sizes / design.size)[None]
+    roots = jnp.sqrt(sizes / design.size)
+    between = dot(means, means.T) * (roots[:, None] * roots[None])
     total = 1 + jnp.maximum(1 / design.size, _LEAST_VARIANCE)
     within = total * np.eye(len(sizes), dtype=sizes.dtype) - between
-    scores = _linear_scores(means, jnp.linalg.solve(within, means))
-    shares = jnp.maximum(sizes - design.counts, 0) / design.unlabelled.sum()
-    return Params(scores[1:] - scores[:1], shares)
+    scores = linear_scores(means, solve_definite(within, means * roots[:, None]) / roots[:, None])
+    return Params(scores[1:] - scores[:1], design.mean_shares(responsibilities))
 
 
 def standard_scores(scores: Float[Array, "S N"], reference: Float[Array, "S N"]) -> Array:
@@ -100,5 +103,6 @@ def standard_scores(scores: Float[Array, "S N"], reference: Float[Array, "S N"])
     return centred * lax.rsqrt((centred**2 * shares).sum(1, keepdims=True) + 1e-12)
 
 
-def _linear_scores(means: Array, slopes: Array) -> Array:
+def linear_scores(means: Array, slopes: Array) -> Array:
+    """Each class's intercept and slopes, given its mean and the precision times that."""
     return jnp.column_stack([-0.5 * (slopes * means).sum(1), slopes])

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int
 
 from osls_jax._model.data import Data
 from osls_jax._model.design import Design, make_design
-from osls_jax._model.numerics import dot, epsilon, select
-from osls_jax._model.params import Params, check_params
+from osls_jax._model.numerics import epsilon, select
+from osls_jax._model.params import Params, check_params, novel_classes
 from osls_jax._model.problems import Point, Profile, TiedShares, e_step, hold, split
 from osls_jax._model.status import Status, first_status
 from osls_jax._runtime.compiling import compiled
@@ -26,13 +26,13 @@ class StepInfo(NamedTuple):
     Attributes:
         log_el: ℓ(θ) at the new parameters.
         objective: that, less the penalty. No step lowers it.
-        responsibilities: the E-step's w_jk, at the old parameters.
+        responsibilities: the E-step's w_jk, at the old parameters. A checked row has its own class.
         status: a `Status` code for the M-step.
     """
 
     log_el: Float[Array, ""]
     objective: Float[Array, ""]
-    responsibilities: Float[Array, "m K+1"]
+    responsibilities: Float[Array, "m C"]
     status: Int[Array, ""]
 
 
@@ -40,31 +40,42 @@ def em_step(params: Params, data: Data, ridge: ArrayLike = 0.01) -> tuple[Params
     """One step of the paper's EM algorithm.
 
     The E-step gives w_jk ∝ π_k exp(γ_k·φ_e(x_j)). The M-step sets π to their mean, and γ by a
-    multinomial regression in which each unlabelled row counts w_jk times towards class k.
+    multinomial regression in which each unlabelled row counts w_jk times towards class k. With
+    several samples, each π is the mean of its own rows.
 
     Args:
         params: θ, which need not be feasible. The result always is.
         data: from `make_data`.
         ridge: as in `fit`.
     """
-    params = check_params(params, data)
+    params = check_params(params, data, general=True)
     return _em_step(params, data, arguments.check_ridge(ridge, data))
 
 
 @compiled(iterative=True)
 def _em_step(params: Params, data: Data, ridge: Array) -> tuple[Params, StepInfo]:
-    design, basis = make_design(data, ridge)
+    novel = novel_classes(params.gamma, data)
+    design, basis = make_design(data, ridge, novel=novel)
     w = e_step(basis.from_user(params), design)
-    point, ascent = _m_step(w, None, design, choice.solver(data))
+    point, ascent = _m_step(w, None, design, choice.solver(data, novel=novel))
     objective = point.objective(design)
     fault = arguments.fault(data, ridge, jnp.full_like(params.pi, jnp.nan), objective)
     status = first_status(
         (fault != Status.CONVERGED, fault),
         (jnp.any(params.pi < 0), Status.INVALID_INPUT),
-        (ascent.flat & (ridge == 0) & (params.pi[-1] > 0), Status.SEPARATED),
+        (
+            ascent.flat
+            & (ridge == 0)
+            & jnp.all(design.samples.pooled(params.pi)[data.num_known :] > 0),
+            Status.SEPARATED,
+        ),
         (~ascent.converged, Status.STEP_LIMIT),
     )
-    info = StepInfo(point.log_el(design), objective, w[:, len(data.x_train) :].T, status)
+    w = w[:, len(data.x_train) :]
+    if data.checked is not None:
+        own = jnp.arange(len(w), dtype=data.checked.dtype)[:, None] == data.checked[None]
+        w = jnp.where(data.checked[None] < 0, w, own.astype(w.dtype))
+    info = StepInfo(point.log_el(design), objective, w.T, status)
     return basis.to_user(point.to_params(design)), info
 
 
@@ -79,7 +90,7 @@ def _m_step(
     )
     ascent = solver.maximise(fixed, start)
     coefficients, _ = split(at_maximum(ascent.z, regression, solver), design)
-    return Point(coefficients, dot(w, design.unlabelled) / design.unlabelled.sum()), ascent
+    return Point(coefficients, design.mean_shares(w)), ascent
 
 
 class _State(NamedTuple):
@@ -93,7 +104,7 @@ class _State(NamedTuple):
 
 
 def maximise(
-    problem: Profile, start: Params, max_steps: int, tolerance: Array | None, solver: Solver
+    problem: Profile, max_steps: int, tolerance: Array | None, solver: Solver, start: Params
 ) -> Ascent:
     """Repeat the step, with the shares in `problem.known` held and the others scaled to fit.
 

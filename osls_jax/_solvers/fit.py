@@ -1,6 +1,7 @@
 """`fit`: the maximum empirical likelihood estimator (MELE)."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import jax
@@ -11,17 +12,25 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks, names
-from osls_jax._model.data import Data, check_data
+from osls_jax._model.data import Data, check_classes, check_data, is_papers
 from osls_jax._model.design import Design, make_design
 from osls_jax._model.likelihood import penalty
 from osls_jax._model.numerics import epsilon, nan_if, with_value
-from osls_jax._model.params import Params, least_cost, posterior
+from osls_jax._model.params import (
+    Params,
+    check_gamma,
+    check_shape,
+    least_cost,
+    novel_classes,
+    posterior,
+)
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers import arguments, choice, em, starts
+from osls_jax._solvers import arguments, choice, em, lockstep, newton, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
-from osls_jax._solvers.search import Modes, search, shortlist
+from osls_jax._solvers.novel_classes import ordered
+from osls_jax._solvers.search import Modes, each_start, race, search
 from osls_jax._support.storing import pytree
 
 SolverName = Literal["auto", "newton", "em", "lbfgs"]
@@ -51,7 +60,7 @@ class Fit(names.KnowsColumns):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     ridge: Float[Array, ""]
-    known_pi: Float[Array, "K+1"] | None
+    known_pi: Float[Array, "*S C"] | None
     trace: Trace | None = dataclasses.field(repr=False)
     _modes: Modes = dataclasses.field(repr=False)
     method: str = dataclasses.field(metadata={"static": True})
@@ -60,17 +69,17 @@ class Fit(names.KnowsColumns):
     lower = upper = None  # as in any `Result` with no intervals
 
     @property
-    def pi(self) -> Float[Array, "K+1"]:
-        """π̂, under the name that every estimator in this package gives it."""
+    def pi(self) -> Float[Array, "*S C"]:
+        """π̂: a share for each class, in a row for each sample if the data names samples."""
         return self.params.pi
 
-    def posterior(self, x: Any) -> Float[Array, "rows K+1"]:
+    def posterior(self, x: Any, *, sample: Any = None) -> Float[Array, "rows C"]:
         """`osls_jax.posterior`, with a DataFrame's columns matched by name."""
-        return posterior(self.params, self._aligned(x))
+        return posterior(self.params, self._aligned(x), sample=sample)
 
-    def classify(self, x: Any, cost: Any = None) -> Int[Array, "rows"]:
+    def classify(self, x: Any, cost: Any = None, *, sample: Any = None) -> Int[Array, "rows"]:
         """`osls_jax.classify`, with a DataFrame's columns matched by name."""
-        return least_cost(self.posterior(x), cost)
+        return least_cost(self.posterior(x, sample=sample), cost)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -105,6 +114,7 @@ def fit(
     random_starts: int = 0,
     max_steps: int | None = None,
     tol: ArrayLike | None = None,
+    num_novel: int = 1,
 ) -> Fit:
     """Maximise ℓ(θ) − ridge/2 · Σ_k ‖β_k − mean β‖², with β on standardised features.
 
@@ -112,7 +122,8 @@ def fit(
     shares. Under a lasso that holds while the same features are kept.
 
     Args:
-        data: from `make_data`.
+        data: from `make_data`. Its samples, if it names any, each have their own shares, and the
+            classes are the same in all.
         ridge: the penalty's weight. 0 is the paper's exact MELE, which does not exist when the
             classes are separable.
         method: "newton"; "lbfgs", which forms no matrix; "auto", which picks one of them by
@@ -121,14 +132,17 @@ def fit(
         lasso: also subtract this times Σ_j ‖β_·j − mean β_·j‖, a group lasso that sets a feature's
             coefficients to exactly 0 in every class. Noise is dropped from about √N. It biases
             the shares, so such a fit has no intervals; `lasso_fit` has.
-        known_pi: shares to hold fixed, as `{class: share}` or as K + 1 numbers with NaN for the
-            free ones.
+        known_pi: shares to hold fixed, as `{class: share}` or as a number for each class with NaN
+            for the free ones. Those hold in every sample, unless there is a row for each.
         key: the random key that `random_starts` needs.
         random_starts: how many random starts to add.
         max_steps: the limit for each start: by default 500 for Newton, 5,000 for L-BFGS or
             under a lasso, and 2,000 for EM.
         tol: the gain in the objective below which to stop (the paper's EM uses 1e-5). By default
             a fit is as exact as its dtype allows.
+        num_novel: M, how many novel classes there are. They are classes K to K + M − 1. One that
+            `checked` or `known_pi` names keeps that number, and the others go from the largest,
+            over all samples, to the smallest.
 
     Examples:
         >>> from osls_jax import make_data
@@ -141,28 +155,35 @@ def fit(
     Reference: Liu, Liu, Tian, Li and Qin, "Semiparametric Learning from Open-Set Label Shift
     Data", section 3.
     """
-    check_data(data)
-    dtype = data.x_train.dtype
-    choice.check_method(method, data)
+    check_data(data, general=True)
+    dtype, novel = data.x_train.dtype, checks.count(num_novel, "num_novel", 1)
+    check_classes(data, novel)
+    choice.check_method(method, data, novel)
     random_starts = checks.count(random_starts, "random_starts", 0)
     if (key is None) != (random_starts == 0):
         raise ValueError("key and random_starts go together; pass both, or neither.")
     weight = arguments.check_lasso(lasso, data)
     if weight is not None and method != "auto":
         raise ValueError(f"method is {method!r}, but a lasso has its own solver; leave method out.")
-    max_steps = choice.max_steps(data, method, weight) if max_steps is None else max_steps
-    known = None if known_pi is None else arguments.check_known(known_pi, "known_pi", data)
+    if weight is not None and not is_papers(data, novel):
+        raise ValueError(
+            "A lasso takes one sample, one novel class and no checked rows; choose the features "
+            "first, and fit those with no lasso."
+        )
+    max_steps = choice.max_steps(data, method, weight, novel) if max_steps is None else max_steps
+    known = None if known_pi is None else arguments.check_known(known_pi, "known_pi", data, novel)
     result = fit_checked(
         data,
         arguments.check_ridge(ridge, data),
-        None if init is None else arguments.check_init(init, data),
+        None if init is None else arguments.check_init(init, data, novel),
         known,
         key,
         None if tol is None else checks.scalar(tol, "tol", 0, np.inf, strict=True).astype(dtype),
         weight,
         method=method,
         random_starts=random_starts,
-        rounds=choice.rounds(data) if init is None else 0,
+        novel=novel,
+        rounds=choice.rounds(data, novel) if init is None else 0,
         max_steps=checks.count(max_steps, "max_steps", 1),
     )
     if known is not None:  # set here, since jax_debug_nans stops a compiled call that returns NaN
@@ -185,8 +206,8 @@ def nearest_rival(result: Fit) -> tuple[np.ndarray, float] | None:
     return (pi[index], float(deficit[index])) if differs[index] else None
 
 
-def check_fit(result: Any, data: Data) -> None:
-    """Raise unless `result` is one fit with the shapes of `data`."""
+def check_fit(result: Any, data: Data, *, general: bool = False) -> None:
+    """Raise unless `result` is one fit with the shapes of `data`. `general` is `check_gamma`'s."""
     if not isinstance(result, Fit):
         raise TypeError(f"Got a {type(result).__name__}; pass the result of osls_jax.fit.")
     if result.lasso is not None:
@@ -194,19 +215,15 @@ def check_fit(result: Any, data: Data) -> None:
             "This fit has a lasso, which biases its shares and leaves its ratio with no known "
             "distribution; use osls_jax.lasso_fit, whose intervals allow for selecting features."
         )
-    check_data(data)
-    if result.params.gamma.shape != (data.num_known, data.x_train.shape[1] + 1):
-        raise ValueError(
-            f"The fit's gamma has shape {result.params.gamma.shape}, which is not (K, q+1) for "
-            "this data; pass the data that was fitted, and for a batch use jax.vmap."
-        )
+    check_gamma(result.params.gamma, data, general=general)
+    check_shape(result.pi, "fit.pi", data, novel_classes(result.params.gamma, data))
     if data.x_train.dtype != result.params.pi.dtype:
         raise ValueError("The fit and the data differ in dtype; pass the data that was fitted.")
 
 
-def held_shares(known: Array | None, design: Design) -> Float[Array, "K+1"]:
+def held_shares(known: Array | None, design: Design) -> Float[Array, "*S C"]:
     """`known_pi` as `Profile` takes it."""
-    return jnp.full_like(design.counts, jnp.nan) if known is None else known
+    return jnp.full(design.shape, jnp.nan, design.size.dtype) if known is None else known
 
 
 @compiled(iterative=True)
@@ -223,26 +240,33 @@ def fit_checked(
     random_starts: int,
     rounds: int,
     max_steps: int,
+    novel: int = 1,
 ) -> Fit:
     """`fit`, for arguments that have passed its checks."""
-    solver = choice.solver(data, method, lasso)
-    design, basis = make_design(data, ridge, lasso)
+    solver = choice.solver(data, method, lasso, novel)
+    design, basis = make_design(data, ridge, lasso, novel)
     profile = Profile(design, held_shares(known, design))
     fixed, tolerance = lax.stop_gradient((profile, tolerance))
-    free = known is None and method != "em"
+    free = known is None and method != "em" and is_papers(data, novel)
     problem: Problem = FreeShares(fixed.design) if free else fixed
 
-    def climb(start: Params, leader: Ascent) -> Ascent:
-        # A share that starts at 0 would stay there under EM, and leave it slowly otherwise.
-        start = start._replace(pi=hold(jnp.where(start.pi < 1e-6, 1e-3, start.pi), fixed.known))
-        if method == "em":
-            return em.maximise(fixed, start, max_steps, tolerance, solver)
-        z = problem.encode(Point.near(start, fixed.design))
-        return solver.maximise(problem, z, max_steps, tolerance, leader=leader)
-
-    plan = starts.plan(data, design, basis, rounds, init, key, random_starts)
-    plan = shortlist(problem, plan, data) if rounds else plan
-    best, point, modes = search(problem, climb, plan, max_steps if method == "em" else 0)
+    # Starts that will climb in float32 may as well be made in it.
+    raced = rounds > 0 and choice.races(data, novel)
+    rough = solver is newton.SOLVER and method != "em" and not raced
+    plan = starts.plan(
+        data, lockstep.rounded(design) if rough else design, basis, rounds, init, key, random_starts
+    )
+    plan = _held(race(problem, plan) if raced else plan, fixed.known)
+    if method == "em":
+        climb = functools.partial(em.maximise, fixed, max_steps, tolerance, solver)
+        best, point, modes = each_start(fixed, plan, climb, max_steps)
+    else:
+        best, point, modes = search(problem, plan, solver, max_steps, tolerance)
+    if novel > 1:
+        held = design.samples.pooled((~jnp.isnan(fixed.known)).astype(ridge.dtype))
+        named = (fixed.design.counts + held)[data.num_known :] > 0
+        in_order = functools.partial(ordered, named=named, design=fixed.design)
+        point, modes = in_order(point), modes._replace(params=jax.vmap(in_order)(modes.params))
 
     moving = profile.decode(at_maximum(fixed.encode(point), profile, solver))
     point = jax.tree.map(with_value, point, moving)
@@ -255,7 +279,9 @@ def fit_checked(
         params=params,
         log_el=log_el,
         objective=objective,
-        status=jnp.where(failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge)),
+        status=jnp.where(
+            failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge, novel)
+        ),
         steps=best.steps,
         ridge=ridge,
         known_pi=None,
@@ -266,14 +292,35 @@ def fit_checked(
     )
 
 
-def diagnose(best: Ascent, point: Point, free: Array | bool, ridge: Array) -> Int[Array, ""]:
+def _held(plan: starts.Starts, known: Array) -> starts.Starts:
+    """The starts with the known shares in place."""
+
+    def make(index: Array) -> Params:
+        gamma, pi = plan.make(index)
+        # A share that starts at 0 would stay there under EM, and leave it slowly otherwise.
+        return Params(gamma, hold(jnp.where(pi < 1e-6, 1e-3, pi), known.astype(pi.dtype)))
+
+    return plan._replace(make=make)
+
+
+def is_zero(pi: Array) -> Array:
+    """The shares that are 0, as nearly as a solver can tell."""
+    return pi < 1e-6 + 20 * epsilon(pi.dtype)
+
+
+def diagnose(
+    best: Ascent, point: Point, free: Array | bool, ridge: Array, novel: int = 1
+) -> Int[Array, ""]:
     """The status of an ascent on valid input, given which shares were free."""
-    zero = point.pi < 1e-6 + 20 * epsilon(point.pi.dtype)  # as nearly as a solver can tell
+    zero = is_zero(point.pi)
     # A novel class with no share is flat in its own coefficients, and that is no fault.
-    steep = jnp.abs(point.coefficients[:, 1:]).max() > jnp.where(zero[-1], 10, 0.1)
+    absent = zero[..., -novel:].reshape(-1, novel).all(0).any()
+    steep = jnp.abs(point.coefficients[:, 1:]).max() > jnp.where(absent, 10, 0.1)
+    # Among many samples some share is always 0, and that must not hide a flat maximum.
+    singular = best.flat & ~absent
     return first_status(
         (best.flat & (ridge == 0) & steep, Status.SEPARATED),
         (~best.converged, Status.STEP_LIMIT),
-        (jnp.any(zero & free), Status.BOUNDARY),
-        (best.flat & ~zero[-1], Status.SINGULAR),
+        (jnp.any(zero & free) & ~(singular & (zero.ndim > 1)), Status.BOUNDARY),
+        (singular, Status.SINGULAR),
     )

@@ -35,16 +35,15 @@ def maximise(
     max_steps: ArrayLike = _MAX_STEPS,
     tolerance: Array | None = None,
     *,
-    warm: bool = False,
-    leader: Ascent | None = None,
+    warm: ArrayLike = False,
 ) -> Ascent:
     """Climb until several steps in a row gain far less than `tolerance`.
 
-    `warm` and `leader` are of no use here.
+    `warm` is of no use here.
     """
     design = problem.design
     tolerance = design.tolerance if tolerance is None else tolerance
-    optimiser, step = optax.lbfgs(memory_size=_MEMORY), scaling(start, design)
+    optimiser, step = optax.lbfgs(memory_size=_MEMORY), scaling(start, problem)
 
     def loss(moved: Array) -> Array:
         return -problem.value(start + step(moved.astype(start.dtype)))
@@ -79,7 +78,7 @@ def maximise(
 def inverse_curvature(z: Array, problem: Problem, *, rough: bool = False) -> LinearMap:
     """Apply (−Hessian)⁻¹ at a maximum, by conjugate gradients on Hessian-vector products."""
     _, hessian = jax.linearize(lambda z: gradient(z, problem), z)
-    damping, step = problem.design.tolerance / 1024, scaling(z, problem.design)
+    damping, step = problem.design.tolerance / 1024, scaling(z, problem)
 
     def solve(b: Array) -> Array:
         with jax.default_matmul_precision("highest"):

@@ -37,10 +37,9 @@ def maximise(
     max_steps: ArrayLike = _MAX_STEPS,
     tolerance: Array | None = None,
     *,
-    warm: bool = False,
-    leader: Ascent | None = None,
+    warm: ArrayLike = False,
 ) -> Ascent:
-    """Climb until the optimality conditions hold. `warm` and `leader` are of no use here.
+    """Climb until the optimality conditions hold. `warm` is of no use here.
 
     Shrinking leaves the likelihood nearly flat in the shares, where proximal steps alone crawl.
     """

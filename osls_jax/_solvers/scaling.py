@@ -5,24 +5,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from osls_jax._model import likelihood
-from osls_jax._model.design import Design
 from osls_jax._model.implicit import LinearMap
+from osls_jax._model.likelihood import Rows
 from osls_jax._model.numerics import dot
-from osls_jax._model.problems import split
+from osls_jax._model.problems import Problem, split
 
 _LEAST_CURVATURE = 1e-4  # as a fraction of N; classes that are separate at z may not stay so
-_SHARE_CURVATURE = 4  # in their angles, likewise
+_SHARE_CURVATURE = 4  # in their roots, likewise
 
 
-def scaling(z: Array, design: Design) -> LinearMap:
+def scaling(z: Array, problem: Problem) -> LinearMap:
     """A map into steps from z, from coordinates in which the curvature is near 1.
 
     The features are white, so each has about the same curvature across the classes,
     Σ_i diag(r_i) − r_i r_iᵀ, plus its ridge. One small eigendecomposition serves them all.
     """
-    classes = len(design.labelled)
-    r = likelihood.responsibilities(split(z, design)[0], jnp.ones(classes, z.dtype), design)
+    design = problem.design
+    classes, r = len(design.labelled), Rows.of(split(z, design)[0], design).r
     curvature = jnp.diag(dot(r, design.weights)) - dot(r * design.weights[None], r.T)
     basis = contrasts(classes, z.dtype)
     values, vectors = jnp.linalg.eigh(jnp.nan_to_num(dot(basis.T, dot(curvature, basis))))
@@ -31,7 +30,7 @@ def scaling(z: Array, design: Design) -> LinearMap:
 
     def step(scaled: Array) -> Array:
         coefficients, shares = split(scaled, design)
-        shares = shares * lax.rsqrt(_SHARE_CURVATURE * design.size)
+        shares = shares * lax.rsqrt(_SHARE_CURVATURE * design.size * problem.share_weights)
         return jnp.concatenate([dot(modes, lengths * coefficients).ravel(), shares])
 
     return step

@@ -1,4 +1,4 @@
-"""Climb from each start in turn, and keep the best."""
+"""Climb from every start, and keep the best."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._model.data import Data
-from osls_jax._model.numerics import select
+from osls_jax._model.numerics import select, take
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, Problem
-from osls_jax._solvers import choice
-from osls_jax._solvers.ascent import Ascent, Trace
+from osls_jax._solvers import lbfgs, lockstep, newton, proximal
+from osls_jax._solvers.ascent import Ascent, Solver, Trace, same_mode
 from osls_jax._solvers.starts import Starts
 from osls_jax._support.storing import pytree
 
@@ -35,64 +34,126 @@ class Modes(NamedTuple):
     deficit: Float[Array, "starts"]
     run: Int[Array, ""]
 
+    @property
+    def distinct(self) -> Bool[Array, "starts"]:
+        """The first start that ended at each maximum."""
+        gaps = jnp.abs(self.deficit[:, None] - self.deficit[None])
+        return ~jnp.tril(gaps < 1e-3, -1).any(1) & (self.deficit < jnp.inf)
 
-def shortlist(problem: Problem, starts: Starts, data: Data) -> Starts:
-    """The starts worth finishing: all, or where they are dear the leader after a short race."""
-    if not choice.races(data):
-        return starts
-    solver = choice.solver(data, "lbfgs", problem.design.lasso)
 
-    def climb(start: Params, _: Ascent) -> Ascent:
-        return solver.maximise(problem, problem.encode(Point.near(start, problem.design)), _HEAT)
+Found = tuple[Ascent, Point, Modes]  # the best ascent, where it ended, and where they all did
 
-    winner = search(problem, climb, starts)[1].to_params(problem.design)
+
+def race(problem: Problem, starts: Starts) -> Starts:
+    """The leader after a few cheap steps from each start, for when finishing all costs too much."""
+    solver = lbfgs.SOLVER if problem.design.lasso is None else proximal.SOLVER
+    winner = search(problem, starts, solver, _HEAT)[1].to_params(problem.design)
     return Starts(lambda _: winner, 1, 1)
 
 
 def search(
-    problem: Problem,
-    climb: Callable[[Params, Ascent], Ascent],
-    starts: Starts,
-    trace_length: int = 0,
-) -> tuple[Ascent, Point, Modes]:
-    """The best ascent, the point where it ended, and where they all did.
+    problem: Problem, starts: Starts, solver: Solver, max_steps: int, tolerance: Array | None = None
+) -> Found:
+    """Under Newton's method the starts climb in lock-step, and each distinct end is finished.
 
-    Args:
-        climb: `climb(start, leader)` runs one ascent; `leader` is the best so far.
-        trace_length: the length of the trace that `climb` records, if it records one.
+    A start that float32 could not take to a clear maximum begins again in the problem's dtype.
     """
     design = problem.design
-    same = jnp.maximum(1e-3, 10 * design.tolerance)  # objectives this close are one mode's
-    classes, width = len(design.labelled), len(design.features)
-    zeros = jnp.zeros((classes - 1, width), same.dtype), jnp.zeros(classes, same.dtype)
-    State = tuple[Array, Ascent, Point, Params, Array]
+    if solver is not newton.SOLVER or starts.total == 1:
+
+        def climb(start: Params) -> Ascent:
+            z = problem.encode(Point.near(start, design))
+            return solver.maximise(problem, z, max_steps, tolerance)
+
+        return each_start(problem, starts, climb)
+
+    ends = lockstep.rounded(lockstep.climb(problem, starts, max_steps), design.size.dtype)
+    indices = jnp.arange(starts.total, dtype=jnp.int32)
+    distinct = (ends.twin == indices) & (indices < ends.run)
+
+    def finish(index: Array) -> Ascent:
+        z, warm, steps = take(ends[:3], index)
+        found = solver.maximise(problem, z, max_steps - steps, tolerance, warm=warm)
+        return found._replace(steps=steps + found.steps)
+
+    best, point, modes = each_marked(problem, finish, distinct)
+    return best, point, Modes(*take(modes[:2], ends.twin), ends.run)
+
+
+def each_marked(
+    problem: Problem, climb: Callable[[Array], Ascent], marked: Bool[Array, "starts"]
+) -> Found:
+    """The best of `climb(index)` over the marked indices."""
+    indices = jnp.arange(len(marked), dtype=jnp.int32)
+
+    def following(index: Array | int, *_: Array) -> Array:
+        return jnp.where(marked & (indices > index), indices, len(marked)).min()
+
+    return _in_turn(problem, climb, following(-1), following, len(marked))
+
+
+def each_start(
+    problem: Problem, starts: Starts, climb: Callable[[Params], Ascent], trace_length: int = 0
+) -> Found:
+    """`search`, one start at a time and by any `climb`, which may keep a trace of this length."""
+    design = problem.design
+
+    def following(index: Array, values: Array, top: Array) -> Array:
+        disagree = jnp.any(values[: starts.required] < top - same_mode(design))
+        return jnp.where(disagree | (index + 1 < starts.required), index + 1, starts.total)
+
+    def from_start(index: Array) -> Ascent:
+        return climb(lockstep.rounded(starts.make(index), design.size.dtype))
+
+    return _in_turn(problem, from_start, jnp.int32(0), following, starts.total, trace_length)
+
+
+def _in_turn(
+    problem: Problem,
+    climb: Callable[[Array], Ascent],
+    first: Array,
+    following: Callable[[Array, Array, Array], Array],
+    total: int,
+    trace_length: int = 0,
+) -> Found:
+    """Climb from the first start, then from `following(start, values, best)` until `total`."""
+    design = problem.design
+    same, dtype = same_mode(design), design.size.dtype
+    shapes = (len(design.labelled) - 1, len(design.features)), design.shape
+    State = tuple[Array, Array, Ascent, Point, Params, Array]
 
     def next_start(state: State) -> State:
-        index, leader, best, ends, values = state
-        ascent = climb(starts.make(index), leader)
+        index, run, leader, best, ends, values = state
+        ascent = climb(index)
         point = problem.decode(ascent.z)
-        ends = jax.tree.map(lambda a, b: a.at[index].set(b), ends, point.to_params(design))
         value = jnp.where(jnp.isnan(ascent.value), -jnp.inf, ascent.value)
+        ends, values = jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0),
+            (ends, values),
+            (point.to_params(design), value),
+        )
         # Within one mode, an ascent that converged beats one that did not.
         margin = jnp.where(ascent.converged & ~leader.converged, -same, same / 100)
-        wins = (index == 0) | (value > leader.value + margin)
+        wins = (run == 0) | (value > leader.value + margin)
         leader, best = select(wins, (ascent._replace(value=value), point), (leader, best))
-        return index + 1, leader, best, ends, values.at[index].set(value)
+        return following(index, values, leader.value), run + 1, leader, best, ends, values
 
-    def unfinished(state: State) -> Array:
-        index, leader, *_, values = state
-        disagree = jnp.any(values[: starts.required] < leader.value - same)
-        return index < jnp.where(disagree, starts.total, starts.required)
-
-    z, no = jnp.zeros_like(problem.encode(Point(*zeros))), jnp.bool_(False)
-    trace = Trace(*jnp.zeros((2, trace_length), z.dtype)) if trace_length else None
-    state = (
-        jnp.int32(0),
-        Ascent(z, jnp.full((), -jnp.inf, z.dtype), jnp.int32(0), no, no, trace),
-        Point(*zeros),
-        Params(*(jnp.zeros((starts.total, *a.shape), a.dtype) for a in zeros)),
-        jnp.full(starts.total, -jnp.inf, same.dtype),
+    z = jnp.zeros(shapes[0][0] * shapes[0][1] + len(problem.share_weights), dtype)
+    trace = Trace(*jnp.zeros((2, trace_length), dtype)) if trace_length else None
+    zero, no = jnp.int32(0), jnp.bool_(False)
+    state: State = (
+        first,
+        zero,
+        Ascent(z, jnp.full((), -jnp.inf, dtype), zero, no, no, trace),
+        Point(*(jnp.zeros(shape, dtype) for shape in shapes)),
+        Params(*(jnp.zeros((total, *shape), dtype) for shape in shapes)),
+        jnp.full(total, -jnp.inf, dtype),
     )
-    run, leader, best, ends, values = lax.while_loop(unfinished, next_start, state)
-    deficit = jnp.nan_to_num(leader.value - values, nan=jnp.inf, posinf=jnp.inf)
+    state = (
+        next_start(state)
+        if total == 1
+        else lax.while_loop(lambda s: s[0] < total, next_start, state)
+    )
+    _, run, leader, best, ends, values = state
+    deficit = jnp.where(values > -jnp.inf, leader.value - values, jnp.inf)
     return leader, best, Modes(ends, jnp.where(deficit < same, 0, deficit), run)

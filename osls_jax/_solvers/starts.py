@@ -5,13 +5,15 @@ that labelling into parameters. Linear discriminant analysis does every part in 
 
 A round has K + 2 starts. They mark the rows that lie beside any known class, far from all of them,
 and beside each one in turn. The second round draws the lines elsewhere, and is held in reserve
-for when the first disagrees.
+for when the first disagrees. With several novel classes the starts are those of `novel_classes`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
@@ -19,11 +21,13 @@ from osls_jax._model.data import Data
 from osls_jax._model.design import Basis, Design, make_design
 from osls_jax._model.numerics import select
 from osls_jax._model.params import Params
+from osls_jax._solvers import novel_classes
 from osls_jax._solvers.discriminant import Discriminant
 
 # Thresholds, in standard deviations of the labelled rows, for (beside any, far, beside each).
 _ROUNDS = ((0.0, 1.0, 0.5), (1.25, 0.0, 2.0))
 _RANDOM_THRESHOLD = 1.0
+_STARTS_PER_NOVEL = 4  # in a round, if there are several novel classes
 
 
 class Starts(NamedTuple):
@@ -49,34 +53,55 @@ def plan(
 ) -> Starts:
     """The user's `init` if there is one, then the random starts, then so many rounds."""
     data, design, basis, init = lax.stop_gradient((data, design, basis, init))
+    settings = data.num_known, key, random_starts, rounds
     if design.lasso is None:
-        return _plan(design, init and basis.from_user(init), key, random_starts, rounds)
+        return _plan(design, init and basis.from_user(init), *settings)
     # Discriminant analysis needs whitened features, and shrinking where they are many.
     white, its_basis = make_design(data, jnp.asarray(len(basis.mean), basis.mean.dtype))
-    starts = _plan(white, init and its_basis.from_user(init), key, random_starts, rounds)
+    starts = _plan(white, init and its_basis.from_user(init), *settings)
     return starts._replace(make=lambda i: basis.from_user(its_basis.to_user(starts.make(i))))
 
 
 def _plan(
-    design: Design, init: Params | None, key: PRNGKeyArray | None, random_starts: int, rounds: int
+    design: Design, init: Params | None, known: int, key: Any, random_starts: int, rounds: int
 ) -> Starts:
     if init is not None and not (random_starts or rounds):
         return Starts(lambda _: init, 1, 1)
-    num_known, given = len(design.labelled) - 1, int(init is not None)
-    model = Discriminant.of(design)
-    scores = model.novelty_scores(design)
+    model = Discriminant.of(design, known)
+    kind = _for_one if len(design.labelled) == known + 1 else _for_several
+    make, each = kind(model, design, key, random_starts, rounds)
+    first = random_starts + (init is not None)
+    starts = Starts(make, first + rounds * each, first + min(rounds, 1) * each)
+    if init is None:
+        return starts
+    given = jax.tree.map(lambda a: a.astype(design.size.dtype), init)
+    return starts._replace(make=lambda i: select(i == 0, given, make(jnp.maximum(i - 1, 0))))
+
+
+def _for_one(
+    model: Discriminant, design: Design, key: Any, random_starts: int, rounds: int
+) -> tuple[Callable[[Array], Params], int]:
+    """The random starts and then the rounds', by number, and how many a round has."""
+    known, scores = len(model.means), model.novelty_scores(design)
     if key is not None:
         scores = jnp.concatenate([scores, model.random_scores(design, key, random_starts)])
-    rows = [0] * given + [num_known + 2 + r for r in range(random_starts)]
+    rows = [known + 2 + r for r in range(random_starts)]
     thresholds = [_RANDOM_THRESHOLD] * len(rows)
-    required = len(rows) + (num_known + 2 if rounds else 0)
     for beside_any, far, beside_each in _ROUNDS[:rounds]:
-        rows += range(num_known + 2)
-        thresholds += [beside_any, far] + [beside_each] * num_known
+        rows += range(known + 2)
+        thresholds += [beside_any, far] + [beside_each] * known
+    marks = scores[np.array(rows)] > np.array(thresholds, scores.dtype)[:, None]
+    return lambda index: model.with_novel(design, marks[index]), known + 2
 
-    def make(index: Array) -> Params:
-        threshold = jnp.asarray(thresholds, scores.dtype)[index]
-        start = model.with_novel(design, scores[jnp.asarray(rows)[index]] > threshold)
-        return start if init is None else select(index == 0, init, start)
 
-    return Starts(make, len(rows), required)
+def _for_several(
+    model: Discriminant, design: Design, key: Any, random_starts: int, rounds: int
+) -> tuple[Callable[[Array], Params], int]:
+    novel, dtype = len(design.labelled) - len(model.means), design.size.dtype
+    each = _STARTS_PER_NOVEL * novel
+    # Multiples of unrelated irrational numbers, which spread evenly over the unit cube.
+    steps = 2 ** (np.arange(1, novel + 1) / (novel + 1))
+    draws = jnp.asarray((0.5 + np.outer(np.arange(rounds * each), steps)) % 1, dtype)
+    if key is not None:
+        draws = jnp.concatenate([jax.random.uniform(key, (random_starts, novel), dtype), draws])
+    return lambda index: novel_classes.start(model, design, draws[index]), each

@@ -7,7 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from osls_jax._model import wild
-from osls_jax._model.data import Data, bundle
+from osls_jax._model.data import Data
+from osls_jax._model.making import bundle
 from osls_jax._support.storing import stored
 from osls_jax._tables import separation
 from osls_jax._tables.columns import Columns

@@ -12,13 +12,13 @@ from osls_jax._model.data import Data, check_data
 from osls_jax._model.design import make_design
 from osls_jax._model.numerics import nan_if
 from osls_jax._model.params import Params
-from osls_jax._model.problems import Point, TiedShares, expected_sizes, offset, split
+from osls_jax._model.problems import TiedShares, expected_sizes, offset, split
 from osls_jax._model.status import Status
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice, starts
-from osls_jax._solvers.ascent import Ascent, at_maximum
+from osls_jax._solvers.ascent import at_maximum
 from osls_jax._solvers.fit import diagnose
-from osls_jax._solvers.search import search, shortlist
+from osls_jax._solvers.search import race, search
 
 
 def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0.0) -> Result:
@@ -49,16 +49,14 @@ def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Result:
     solver = choice.solver(data, lasso=lasso)
     design, basis = make_design(data, ridge, lasso)
     sizes = expected_sizes(pi, design)
-    expected = expected_sizes(pi, design._replace(labelled=0 * design.labelled))
+    expected = expected_sizes(pi, design._replace(counts=0 * design.counts))
     problem = TiedShares(design, expected / sizes)
     fixed = lax.stop_gradient(problem)
 
-    def climb(start: Params, leader: Ascent) -> Ascent:
-        z = fixed.encode(Point.near(start, fixed.design))
-        return solver.maximise(fixed, z, leader=leader)
-
     plan = starts.plan(data, design, basis, choice.rounds(data))
-    best, point, _ = search(fixed, climb, shortlist(fixed, plan, data))
+    best, point, _ = search(
+        fixed, race(fixed, plan) if choice.races(data) else plan, solver, solver.max_steps
+    )
     coefficients, _ = split(at_maximum(best.z, problem, solver), design)
     params = basis.to_user(Params(offset(coefficients, 1 / sizes), expected / expected.sum()))
     fault = arguments.fault(data, ridge, pi, params, lasso)

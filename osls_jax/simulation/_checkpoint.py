@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from osls_jax._runtime.store import versions
-from osls_jax._support import files
-from osls_jax.simulation import _code, _fingerprint
+from osls_jax._support import files, fingerprint
+from osls_jax.simulation import _code
 from osls_jax.simulation._hosts import from_every_host
 from osls_jax.simulation._replicate import Task, replicate
 from osls_jax.simulation._study import Results, Study, read, write
@@ -28,9 +28,9 @@ class Checkpoint:
         program, shapes = jax.make_jaxpr(replicate, return_shape=True)(task, np.int32(0))
         self.shapes: dict[str, Any] = shapes
         # The program holds whatever the user's functions close over, which nothing else shows.
-        digest, callables = _fingerprint.of_program(program)
+        digest, callables = fingerprint.of_program(program)
         self.origin: dict[str, Any] = {
-            "parameters": _fingerprint.of_values(task),
+            "parameters": fingerprint.of_values(task),
             "program": digest,
             "environment": versions(),
         }

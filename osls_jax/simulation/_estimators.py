@@ -12,7 +12,7 @@ from osls_jax._inference.coverage import covers
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.result import Result
 from osls_jax._model import checks
-from osls_jax._model.data import Data
+from osls_jax._model.data import Data, check_data
 from osls_jax._solvers.fit import SolverName, fit
 from osls_jax.simulation._truth import Truth
 
@@ -60,6 +60,7 @@ class _Mele:
 @dataclasses.dataclass(frozen=True)
 class _CoveringMele(_Mele):
     def __call__(self, data: Data, truth: Any) -> Result:  # type: ignore[override]
+        check_data(data)
         pi, result = (
             truth.pi if isinstance(truth, Truth) else truth,
             fit(data, self.ridge, self.method),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from osls_jax.simulation import _fingerprint
+from osls_jax._support import fingerprint
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ def on_every_device(tree: T, mesh: Mesh) -> T:
     everywhere = NamedSharding(mesh, PartitionSpec())
     if jax.process_count() == 1:
         return jax.device_put(jax.device_get(tree), everywhere)
-    prints = from_every_host(np.frombuffer(_fingerprint.of_values(tree).encode(), np.uint8))
+    prints = from_every_host(np.frombuffer(fingerprint.of_values(tree).encode(), np.uint8))
     if (prints != prints[0]).any():
         raise ValueError("The hosts were given different settings; run the same study on each.")
     return jax.jit(_same, out_shardings=everywhere)(jax.device_get(tree))

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from osls_jax._support import fingerprint
 from osls_jax._support.warning import OpenSetWarning
-from osls_jax.simulation import _fingerprint
 from osls_jax.simulation._replicate import replicate_key
 from osls_jax.simulation._traced import Traced, is_numeric
 
@@ -24,7 +24,7 @@ def check_randomness(scenario: Traced) -> None:
 
     # JAX would not trace the same function twice.
     first, second = (jax.make_jaxpr(functools.partial(drawn))(key, scenario) for _ in range(2))
-    if _fingerprint.of_program(first)[0] != _fingerprint.of_program(second)[0]:
+    if fingerprint.of_program(first)[0] != fingerprint.of_program(second)[0]:
         cause = "draws random numbers that do not come from its key, as NumPy's do not, so every "
         cause += "replicate gets the same ones"
     elif not hidden and not _varies(first.jaxpr):

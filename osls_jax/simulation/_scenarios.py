@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._model import checks
-from osls_jax._model.data import Data, bundle, make_data
+from osls_jax._model.data import Data
 from osls_jax._model.folds import shuffled_order
+from osls_jax._model.making import bundle, make_data
 from osls_jax.simulation._truth import Truth
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]

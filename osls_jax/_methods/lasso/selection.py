@@ -99,7 +99,7 @@ def select_features(data: Data, ridge: Array) -> Subset:
 
     flat = Params(jnp.zeros((data.num_known, total + 1), ridge.dtype), even)
     none, zero = Subset(jnp.arange(width, dtype=jnp.int32), jnp.zeros(width, bool)), jnp.int32(0)
-    worst = jnp.full_like(design.unlabelled, math.log(_LEAST_CHANCE))
+    worst = jnp.full_like(design.weights, math.log(_LEAST_CHANCE))
     first = _State(zero, Point.near(flat, design), none, none, worst, zero)
     return lax.while_loop(unfinished, relax, first).chosen
 
