@@ -17,9 +17,8 @@ from test_operations import count
 
 import osls_jax as osls
 from osls_jax import Status, baselines, methods, plots, simulation
-from osls_jax._model import arrow
+from osls_jax._model import arrow, problems
 from osls_jax._model.design import make_design
-from osls_jax._model.problems import Profile
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 KEY = jax.random.key(0)
@@ -148,14 +147,17 @@ def test_with_every_row_checked_the_shares_and_intervals_are_the_binomials(many)
         assert_allclose(ratio, CUTOFF, atol=1e-4)
 
 
-def test_the_block_hessian_and_its_solution_equal_automatic_differentiation(many):
+def test_the_block_hessian_and_its_solution_equal_automatic_differentiation(many, monkeypatch):
+    monkeypatch.setattr(problems, "_along_secants", lambda rise, _: (1 + 0 * rise, rise))
     known = np.full((3, 4), np.nan)
     known[1, 2], known[2] = 0.3, [0.1, 0.2, 0.3, 0.4]
     z, b = np.random.default_rng(0).uniform(0.2, 1, (2, 24))
 
     @jax.jit
     def both(data):
-        problem = Profile(make_design(data, jnp.array(0.3), novel=2)[0], jnp.asarray(known))
+        problem = problems.Profile(
+            make_design(data, jnp.array(0.3), novel=2)[0], jnp.asarray(known)
+        )
         value, gradient, hessian = problem.expand(jnp.asarray(z))
         solved = arrow.inverse(hessian, jnp.full(24, 2e3))(jnp.asarray(b))
         plain = jnp.linalg.solve(2e3 * jnp.eye(24) - jax.hessian(problem.value)(z), b)

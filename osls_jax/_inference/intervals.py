@@ -211,7 +211,9 @@ def _widest(fit: Fit, anchor: Anchor, lines: Line, bounds: Array, solver: Solver
     blank = Crossing(
         zeros, jnp.ones((len(sides), size), sides.dtype), zeros, zeros.astype(jnp.int32)
     )
-    return lax.fori_loop(0, jnp.where(anchor.unusable | jnp.isnan(bounds).any(), 0, count), widen, blank)
+    return lax.fori_loop(
+        0, jnp.where(anchor.unusable | jnp.isnan(bounds).any(), 0, count), widen, blank
+    )
 
 
 class _Level(NamedTuple):

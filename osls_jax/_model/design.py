@@ -122,10 +122,6 @@ class Design(NamedTuple):
             return dot(weights, self.features.T)
         return dot(weights, self.tables[0])[:, : len(self.features)]
 
-    def sample_moments(self, weights: Float[Array, "p N"]) -> Float[Array, "p S d"]:
-        """`moments` within each of several samples."""
-        return self.samples.totals(weights[:, None] * self.features[None]).swapaxes(0, 1)
-
     def grams(self, weights: Float[Array, "p N"]) -> Float[Array, "p d d"]:
         """Σ_i w_i ψ_i ψ_iᵀ for each row w of `weights`: the bulk of a Newton step."""
         width, rows = self.features.shape

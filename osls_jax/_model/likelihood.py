@@ -43,12 +43,14 @@ class Derivatives(NamedTuple):
     Attributes:
         slope: the gradient in the coefficients.
         counts: the gradient in log π, which is the rows that each class has in each sample.
+        squares: for several samples, `counts` less the blocks' diagonal, with no loss of digits.
     """
 
     value: Float[Array, ""]
     slope: Float[Array, "p"]
     counts: Shares
     hessian: Arrow
+    squares: Shares | None = None
 
 
 class Rows(NamedTuple):
@@ -130,7 +132,7 @@ def expand(coefficients: Coefficients, pi: Shares, design: Design) -> Derivative
     moments = design.moments(jnp.concatenate([_residuals(rows.r, w, design), *pooled, *hidden]))
     slope, of_pooled, of_hidden = jnp.split(moments, [classes - 1, math.comb(classes + 1, 2) - 1])
     if samples.of_row is not None:
-        of_hidden = design.sample_moments(jnp.concatenate(hidden))
+        of_hidden = samples.moments(jnp.concatenate(hidden), design.features).swapaxes(0, 1)
 
     # The derivatives of log S, and of the expected counts, in the coefficients and in log π.
     jacobian = _beside(_laplacian(of_pooled, classes))[0] / sizes[:, None]
@@ -144,6 +146,9 @@ def expand(coefficients: Coefficients, pi: Shares, design: Design) -> Derivative
         (slope - _penalty_gradient(coefficients, design)).ravel() - dot(totals, jacobian),
         design.with_checked(expected),
         Arrow(top, moved, blocks),
+        None
+        if samples.of_row is None
+        else design.with_checked(samples.totals(w**2, design.unlabelled)),
     )
 
 

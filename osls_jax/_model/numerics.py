@@ -25,7 +25,9 @@ def small_dot(a: Array, b: Array) -> Array:
     if a.shape[-1] > _FEW_CLASSES:
         return dot(a, b)
     b = lax.expand_dims(b, range(a.ndim - b.ndim))
-    return (a[..., None] * b[..., None, :, :]).sum(-2)
+    if a.ndim == 2:
+        return (a[:, :, None] * b[None]).sum(1)
+    return class_sum(jnp.moveaxis(a, -1, 0)[..., None] * jnp.moveaxis(b, -2, 0)[..., None, :])
 
 
 def solve_definite(matrix: Array, b: Array) -> Array:
@@ -42,16 +44,17 @@ def transposed(matrix: Array) -> Array:
 
 def class_sum(rows: Array) -> Array:
     """`rows.sum(0)`. Written out, a few classes fuse with their surroundings and save a pass."""
-    return _folded(lax.add, rows) if len(rows) <= _FEW_CLASSES else rows.sum(0)
+    return folded(lax.add, rows) if len(rows) <= _FEW_CLASSES else rows.sum(0)
 
 
 def class_max(rows: Array) -> Array:
     """`rows.max(0)`, as a constant to shift exponents by."""
     rows = lax.stop_gradient(rows)
-    return _folded(lax.max, rows) if len(rows) <= _FEW_CLASSES else rows.max(0)
+    return folded(lax.max, rows) if len(rows) <= _FEW_CLASSES else rows.max(0)
 
 
-def _folded(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+def folded(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """A reduction over a short first axis, written out."""
     return functools.reduce(operation, lax.split(rows, [1] * len(rows))).squeeze(0)
 
 

@@ -144,30 +144,31 @@ class Profile(NamedTuple):
     def expand(self, z: Array) -> Expansion:
         """The chain rule for log π_k = log u_k² − log Σ_j u_j² + constant, and then the slack."""
         (coefficients, u), moves = self.parts(z), self.moves
-        value, slope, counts, (top, side, blocks) = likelihood.expand(
+        value, slope, counts, (top, side, blocks), squares = likelihood.expand(
             coefficients, hold(u**2, self.known), self.design
         )
         free, m = moves.astype(u.dtype), self.design.samples.sizes[..., None]
+        if squares is None:
+            blocks -= diagonal_matrices(counts)
+        else:
+            blocks = jnp.where(np.eye(u.shape[-1], dtype=bool)[None], -squares[..., None], blocks)
         counts, moving = free * counts, free * u
         total, radius = counts.sum(-1, keepdims=True), self._radii(moving)
         own, shared = 2 * free / u, 2 * moving / radius
         jacobian = diagonal_matrices(own) - shared[..., :, None] * free[..., None, :]  # transposed
 
-        stiffness = jnp.where(moves, 2 * total / radius + m * (radius - 1), 2 * m)
-        outer = (4 * total / radius**2 - 2 * m) * moving
-        blocks = (
-            small_dot(small_dot(jacobian, blocks), jacobian.mT)
-            + outer[..., None] * moving[..., None, :]
-        )
-        return Expansion(
-            value - self.slack(u),
-            jnp.concatenate([slope, (own * counts - stiffness * u).ravel()]),
-            Arrow(
-                top,
-                small_dot(jacobian, side),
-                blocks - diagonal_matrices(stiffness + own * counts / u),
-            ).simplest(),
-        )
+        # The gradient in u is `rise` times u. The Hessian is diag(rise) and a part that goes as u uᵀ.
+        rise = own * counts / u - jnp.where(moves, 2 * total / radius + m * (radius - 1), 2 * m)
+        outer = (total * shared - own * counts) * 2 / radius - m * moving
+        outer = outer[..., None] * moving[..., None, :]
+        blocks = small_dot(small_dot(jacobian, blocks), jacobian.mT) + outer + outer.mT
+        gradient, side = rise * u, small_dot(jacobian, side)
+        if squares is not None:
+            stretch, rise = _along_secants(rise, blocks)
+            gradient, side = stretch * gradient, stretch[..., None] * side
+            blocks *= stretch[..., None] * stretch[..., None, :]
+        hessian = Arrow(top, side, blocks + diagonal_matrices(rise)).simplest()
+        return Expansion(value - self.slack(u), jnp.concatenate([slope, gradient.ravel()]), hessian)
 
     def parts(self, z: Array) -> tuple[Coefficients, Shares]:
         """The coefficients, and u."""
@@ -223,7 +224,7 @@ class FreeShares(NamedTuple):
     def expand(self, z: Array) -> Expansion:
         """The chain rule for log s = 2 log sin u, with the term n log cos² u added."""
         coefficients, angles = split(z, self.design)
-        value, slope, counts, (top, side, blocks) = likelihood.expand_tied(
+        value, slope, counts, (top, side, blocks), _ = likelihood.expand_tied(
             coefficients, self._chances(angles), self.design
         )
         tangent = jnp.tan(_off_zero(angles))
@@ -278,7 +279,7 @@ def expand_through(
     """The expansion of ℓ − slack, where `shares(rest of z)` gives π and the slack. It is dense."""
     coefficients, rest = split(z, design)
     pi, slack = shares(rest)
-    value, slope, counts, (top, side, blocks) = likelihood.expand(coefficients, pi, design)
+    value, slope, counts, (top, side, blocks), _ = likelihood.expand(coefficients, pi, design)
 
     def first_order(rest: Array) -> tuple[Array, Array]:
         pi, slack = shares(rest)
@@ -314,6 +315,16 @@ def split(z: Array, design: Design) -> tuple[Coefficients, Array]:
 def is_share(z: Array, design: Design) -> np.ndarray:
     """Which entries of z follow the coefficients."""
     return np.arange(len(z)) >= (len(design.labelled) - 1) * len(design.features)
+
+
+def _along_secants(rise: Shares, blocks: Float[Array, "S C C"]) -> tuple[Shares, Shares]:
+    """Factors on u's derivatives, and `rise`, that give a growing share Newton's step in π.
+
+    Near u = 0 such a share is at a saddle, which Newton's method in u leaves only slowly, and among
+    many samples there is always one. So u² is replaced by its secant. At a maximum nothing changes.
+    """
+    curvature = jnp.maximum(-blocks.diagonal(0, 1, 2), SMALLEST_SHARE)
+    return (1 + jnp.sqrt(1 + 2 * jnp.maximum(rise, 0) / curvature)) / 2, jnp.minimum(rise, 0)
 
 
 def _with_mean_shares(coefficients: Coefficients, s: Array, design: Design) -> Point:
