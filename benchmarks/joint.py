@@ -5,6 +5,7 @@ whose status is a failure is counted as flagged, and kept.
 """
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -97,7 +98,7 @@ def pooling(count: int) -> Rows:
 
 def several(count: int) -> Rows:
     columns = ["novel RMSE", "novel coverage", "coverage of all", "flagged"]
-    yield ["novel classes", "samples", *columns, "the starts reach the truth's maximum"]
+    yield ["novel classes", "samples", *columns, "order right", "starts suffice"]
     four = [[0.4, 0.05], [0.3, 0.2], [0.2, 0.1], [0.1, 0.15]]
     for name, means, novel in (
         ("two apart", APART[:2], four),
@@ -111,8 +112,8 @@ def several(count: int) -> Rows:
         ("three apart", APART, [[0.25, 0.15, 0.05]]),
     ):
         truth = shares(novel)
-        found = repeat(functools.partial(_of_several, means, truth), count)
-        yield [name, len(truth), *summary(found, truth), f"{found[4].mean():.3f}"]
+        found = repeat(functools.partial(_of_several, means, truth), count // 2)
+        yield [name, len(truth), *summary(found, truth), *(f"{a.mean():.3f}" for a in found[4:])]
 
 
 def _of_several(means: np.ndarray, truth: np.ndarray, key: jax.Array) -> Any:
@@ -120,7 +121,13 @@ def _of_several(means: np.ndarray, truth: np.ndarray, key: jax.Array) -> Any:
     centres = np.vstack([KNOWN, means])[1:]
     start = osls.Params(np.column_stack([-(centres**2).sum(1) / 2, centres]), truth)
     fit, oracle = (osls.fit(data, init=init, num_novel=len(means)) for init in (None, start))
-    return fit.pi, *osls.intervals(fit, data), fit.objective > oracle.objective - 1e-3
+    # Each true class is scored against the fitted one that is like it, whatever its place.
+    orders = np.array(
+        [(0, 1, 2, *each) for each in itertools.permutations(range(3, len(centres) + 1))]
+    )
+    best = ((fit.params.gamma[orders[:, 1:] - 1, 1:] - centres) ** 2).sum((1, 2)).argmin()
+    matched = (each[:, jnp.asarray(orders)[best]] for each in (fit.pi, *osls.intervals(fit, data)))
+    return *matched, best == 0, fit.objective > oracle.objective - 1e-3
 
 
 def choosing(count: int) -> Rows:
@@ -135,7 +142,7 @@ def choosing(count: int) -> Rows:
 
         return jax.lax.map(of, jnp.asarray(truths))
 
-    for index, values in enumerate(repeat(replicate, count // 4).swapaxes(0, 1)):
+    for index, values in enumerate(repeat(replicate, count // 8).swapaxes(0, 1)):
         chosen = (2 * values - np.arange(3) * (6 + 4) * math.log(2400)).argmax(1)
         rates = (f"{np.mean(chosen == k):.2f}" for k in range(3))
         yield [index + 1, *rates, f"{2 * np.diff(values)[:, index].mean():.1f}"]

@@ -157,7 +157,7 @@ class Profile(NamedTuple):
         own, shared = 2 * free / u, 2 * moving / radius
         jacobian = diagonal_matrices(own) - shared[..., :, None] * free[..., None, :]  # transposed
 
-        # The gradient in u is `rise` times u. The Hessian is diag(rise) and a part that goes as u uᵀ.
+        # The gradient in u is `rise` times u. The Hessian is diag(rise), and a part like u uᵀ.
         rise = own * counts / u - jnp.where(moves, 2 * total / radius + m * (radius - 1), 2 * m)
         outer = (total * shared - own * counts) * 2 / radius - m * moving
         outer = outer[..., None] * moving[..., None, :]
