@@ -10,9 +10,11 @@ nav:
       - From Python: api.md
       - Checked rows: checked.md
       - Drift and many samples: drift.md
+      - Many samples in one likelihood: joint.md
       - A rare class, and its clusters: rare.md
       - Many features, small shares: harder-cases.md
       - Monte Carlo studies: studies.md
+      - Two recipes: recipes.md
   - Evidence:
       - How far to trust it: trust.md
       - The paper, reproduced: paper.md

@@ -50,7 +50,7 @@ def test_hard_data_gets_no_worse_a_maximum(ridge):
             assert osls.fit(data, ridge).objective > expected - 1e-5, (kind, seed)
     assert reached["plain"].all()
     assert reached["badly scaled"].all()
-    assert ridge > 0 or not reached["separated"].any()
+    assert not reached["separated"].any()
 
 
 @pytest.mark.parametrize("entries", [1, 2 * 6 * 700, 10**6])

@@ -16,6 +16,7 @@ from osls_jax._model.design import Design
 from osls_jax._model.numerics import class_max, class_sum, dot, softmax, solve_definite
 from osls_jax._model.params import Params
 
+_SEPARATED = 0.95  # the mean chance of a labelled row's own class
 _LEAST_VARIANCE = 1e-4  # within classes, as a fraction of the pooled variance
 
 
@@ -43,6 +44,11 @@ class Discriminant(NamedTuple):
         precision = solve_definite(within, jnp.eye(len(within), dtype=within.dtype))
         scores = dot(linear_scores(means, dot(means, precision)), design.features)
         return cls(means, precision, scores, softmax(scores))
+
+    def separated(self, design: Design) -> Bool[Array, ""]:
+        """Whether there are several classes, and nearly every labelled row is plainly in one."""
+        own = dot(self.chances.ravel(), design.labelled[: len(self.means)].ravel())
+        return (own > _SEPARATED * design.counts[: len(self.means)].sum()) & (len(self.means) > 1)
 
     def squares(self, design: Design) -> Float[Array, "N"]:
         """Each row's squared Mahalanobis distance from the origin."""

@@ -27,7 +27,7 @@ from osls_jax._model.params import (
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers import arguments, choice, em, lockstep, newton, starts
+from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
 from osls_jax._solvers.novel_classes import ordered
 from osls_jax._solvers.search import Modes, each_start, race, search
@@ -250,13 +250,8 @@ def fit_checked(
     free = known is None and method != "em" and is_papers(data, novel)
     problem: Problem = FreeShares(fixed.design) if free else fixed
 
-    # Starts that will climb in float32 may as well be made in it.
-    raced = rounds > 0 and choice.races(data, novel)
-    rough = solver is newton.SOLVER and method != "em" and not raced
-    plan = starts.plan(
-        data, lockstep.rounded(design) if rough else design, basis, rounds, init, key, random_starts
-    )
-    plan = _held(race(problem, plan) if raced else plan, fixed.known)
+    plan = starts.plan(data, design, basis, rounds, init, key, random_starts)
+    plan = _held(race(problem, plan) if rounds and choice.races(data, novel) else plan, fixed.known)
     if method == "em":
         climb = functools.partial(em.maximise, fixed, max_steps, tolerance, solver)
         best, point, modes = each_start(fixed, plan, climb, max_steps)
@@ -298,7 +293,7 @@ def _held(plan: starts.Starts, known: Array) -> starts.Starts:
     def make(index: Array) -> Params:
         gamma, pi = plan.make(index)
         # A share that starts at 0 would stay there under EM, and leave it slowly otherwise.
-        return Params(gamma, hold(jnp.where(pi < 1e-6, 1e-3, pi), known.astype(pi.dtype)))
+        return Params(gamma, hold(jnp.where(pi < 1e-6, 1e-3, pi), known))
 
     return plan._replace(make=make)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
@@ -35,7 +36,7 @@ class Ends(NamedTuple):
     Attributes:
         z: the end; or the start, if float32 did not reach a clear maximum.
         reached: whether it did.
-        twin: of the starts that ended at the same place, the one that came there soonest.
+        twin: of the starts that ended at the same place, the quickest of the earliest round.
         run: how many starts were run.
     """
 
@@ -44,6 +45,19 @@ class Ends(NamedTuple):
     steps: Int[Array, "starts"]
     twin: Int[Array, "starts"]
     run: Int[Array, ""]
+
+
+class _Member(NamedTuple):
+    start: Array
+    end: Array
+    reached: Array
+    steps: Array
+
+
+class _State(NamedTuple):
+    run: Array
+    members: _Member
+    agree: Array
 
 
 def rounded(tree: T, dtype: DTypeLike = jnp.float32) -> T:
@@ -68,42 +82,50 @@ def together(function: Callable[[Any], T], batch: Any, design: Design) -> T:
 
 
 def climb(problem: Problem, starts: Starts, max_steps: int) -> Ends:
-    """Climb from the required starts, and from the rest if those disagree."""
-    problem, width = rounded(problem), starts.required
-    design, rounds = problem.design, -(-starts.total // starts.required)
+    """Climb from the required starts, and from the rest if those disagree.
+
+    Where the known classes are almost separated the likelihood has many maxima, and rounding
+    decides which one a start reaches. So there float32 takes no step.
+    """
+    narrow, width = rounded(problem), starts.required
+    design, rounds = narrow.design, -(-starts.total // starts.required)
     tolerance = jnp.maximum(_TOLERANCE, design.tolerance)
+
+    allowed = jnp.where(starts.separated, 0, min(max_steps, _MAX_STEPS))
 
     def joins(z: Array, converged: Array) -> Array:
         others, found = lax.all_gather((z, converged), _AXIS)
         return jnp.any(_near(z[None], others, design)[0] & found)
 
-    def one(index: Array) -> tuple[Array, Array, Array]:
-        z = problem.encode(Point.near(rounded(starts.make(index)), design))
-        found = maximise(problem, z, min(max_steps, _MAX_STEPS), tolerance, joins=joins)
-        reached = found.converged & ~found.flat
-        return jnp.where(reached, found.z, z), reached, jnp.where(reached, found.steps, 0)
+    def next_round(state: _State) -> _State:
+        def one(index: Array) -> _Member:
+            z = problem.encode(Point.near(starts.make(index), problem.design))
+            found = maximise(narrow, rounded(z), allowed, tolerance, joins=joins)
+            return _Member(z, found.z, found.converged & ~found.flat & (allowed > 0), found.steps)
 
-    def next_round(state: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        first, ends, _ = state
-        indices = jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), starts.total - 1)
+        indices = jnp.minimum(state.run + jnp.arange(width, dtype=jnp.int32), starts.total - 1)
         found = together(one, indices, design)
-        ends = jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), ends, found
+        agree = _same(found.end, found.reached, design).all(1).any()
+        members = jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, state.run, 0), state.members, found
         )
-        agree = _same(*found[:2], design).all(1).any()
-        return first + width, ends, ~agree & (first + width < starts.total)
+        return _State(state.run + width, members, agree)
 
     size = (len(design.labelled) - 1) * len(design.features) + len(problem.share_weights)
-    kinds = (((size,), jnp.float32), ((), bool), ((), jnp.int32))
-    blank = tuple(jnp.zeros((rounds * width, *shape), dtype) for shape, dtype in kinds)
-    state = jnp.int32(0), blank, jnp.bool_(True)
-    run, ends, _ = lax.while_loop(lambda s: s[2], next_round, state)
-    z, reached, steps = (each[: starts.total] for each in ends)
-    own = jnp.arange(len(z), dtype=jnp.int32)
-    twin = jnp.where(_same(z, reached, design), steps[None], _MAX_STEPS + 1).argmin(1)
-    twin = twin.astype(jnp.int32)
-    twin = jnp.where(reached & (twin[twin] == twin), twin, own)
-    return Ends(z, reached, steps, twin, jnp.minimum(run, starts.total))
+    count, dtype = rounds * width, problem.design.size.dtype
+    blank = _Member(
+        *(jnp.zeros((count, size), each) for each in (dtype, jnp.float32)),
+        *(jnp.zeros(count, each) for each in (bool, jnp.int32)),
+    )
+    first = _State(jnp.int32(0), blank, jnp.bool_(False))
+    last = lax.while_loop(lambda s: ~s.agree & (s.run < starts.total), next_round, first)
+    start, end, reached, steps = (each[: starts.total] for each in last.members)
+    own = jnp.arange(starts.total, dtype=jnp.int32)
+    rank = steps + _MAX_STEPS * (own // width)
+    twin = jnp.where(_same(end, reached, design), rank[None], np.iinfo(np.int32).max).argmin(1)
+    twin = jnp.where(reached & (twin[twin] == twin), twin.astype(jnp.int32), own)
+    z, steps = jnp.where(reached[:, None], end.astype(dtype), start), jnp.where(reached, steps, 0)
+    return Ends(z, reached, steps, twin, jnp.minimum(last.run, starts.total))
 
 
 def _same(z: Array, reached: Array, design: Design) -> Bool[Array, "starts starts"]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -56,7 +57,7 @@ def search(
 ) -> Found:
     """Under Newton's method the starts climb in lock-step, and each distinct end is finished.
 
-    A start that float32 could not take to a clear maximum begins again in the problem's dtype.
+    A start that float32 did not take to a clear maximum begins again in the problem's dtype.
     """
     design = problem.design
     if solver is not newton.SOLVER or starts.total == 1:
@@ -67,7 +68,7 @@ def search(
 
         return each_start(problem, starts, climb)
 
-    ends = lockstep.rounded(lockstep.climb(problem, starts, max_steps), design.size.dtype)
+    ends = lockstep.climb(problem, starts, max_steps)
     indices = jnp.arange(starts.total, dtype=jnp.int32)
     distinct = (ends.twin == indices) & (indices < ends.run)
 
@@ -76,54 +77,41 @@ def search(
         found = solver.maximise(problem, z, max_steps - steps, tolerance, warm=warm)
         return found._replace(steps=steps + found.steps)
 
-    best, point, modes = each_marked(problem, finish, distinct)
-    return best, point, Modes(*take(modes[:2], ends.twin), ends.run)
+    best, point, modes = each_marked(problem, finish, distinct, starts.required)
+    params, deficit = take(modes[:2], ends.twin)
+    run = jnp.minimum(modes.run, ends.run)
+    return best, point, Modes(params, jnp.where(indices < run, deficit, jnp.inf), run)
 
 
 def each_marked(
-    problem: Problem, climb: Callable[[Array], Ascent], marked: Bool[Array, "starts"]
-) -> Found:
-    """The best of `climb(index)` over the marked indices."""
-    indices = jnp.arange(len(marked), dtype=jnp.int32)
-
-    def following(index: Array | int, *_: Array) -> Array:
-        return jnp.where(marked & (indices > index), indices, len(marked)).min()
-
-    return _in_turn(problem, climb, following(-1), following, len(marked))
-
-
-def each_start(
-    problem: Problem, starts: Starts, climb: Callable[[Params], Ascent], trace_length: int = 0
-) -> Found:
-    """`search`, one start at a time and by any `climb`, which may keep a trace of this length."""
-    design = problem.design
-
-    def following(index: Array, values: Array, top: Array) -> Array:
-        disagree = jnp.any(values[: starts.required] < top - same_mode(design))
-        return jnp.where(disagree | (index + 1 < starts.required), index + 1, starts.total)
-
-    def from_start(index: Array) -> Ascent:
-        return climb(lockstep.rounded(starts.make(index), design.size.dtype))
-
-    return _in_turn(problem, from_start, jnp.int32(0), following, starts.total, trace_length)
-
-
-def _in_turn(
     problem: Problem,
     climb: Callable[[Array], Ascent],
-    first: Array,
-    following: Callable[[Array, Array, Array], Array],
-    total: int,
+    marked: Bool[Array, "starts"],
+    required: int,
     trace_length: int = 0,
 ) -> Found:
-    """Climb from the first start, then from `following(start, values, best)` until `total`."""
-    design = problem.design
-    same, dtype = same_mode(design), design.size.dtype
+    """The best of `climb(index)` over the marked indices.
+
+    Args:
+        required: the indices from here on are run only if those before disagree.
+        trace_length: the length of the trace that `climb` records, if it records one.
+    """
+    design, total = problem.design, len(marked)
+    same, dtype, indices = same_mode(design), design.size.dtype, np.arange(total, dtype=np.int32)
     shapes = (len(design.labelled) - 1, len(design.features)), design.shape
-    State = tuple[Array, Array, Ascent, Point, Params, Array]
+    first = marked.argmax().astype(jnp.int32)
+
+    def disagree(lesser: Array) -> Array:
+        return jnp.any((lesser & marked)[:required])
+
+    def following(index: Array, lesser: Array) -> Array:
+        wanted = marked & (indices > index) & ((indices < required) | disagree(lesser))
+        return jnp.where(wanted, indices, total).min()
+
+    State = tuple[Array, Ascent, Point, Params, Array]
 
     def next_start(state: State) -> State:
-        index, run, leader, best, ends, values = state
+        index, leader, best, ends, values = state
         ascent = climb(index)
         point = problem.decode(ascent.z)
         value = jnp.where(jnp.isnan(ascent.value), -jnp.inf, ascent.value)
@@ -134,16 +122,15 @@ def _in_turn(
         )
         # Within one mode, an ascent that converged beats one that did not.
         margin = jnp.where(ascent.converged & ~leader.converged, -same, same / 100)
-        wins = (run == 0) | (value > leader.value + margin)
+        wins = (index == first) | (value > leader.value + margin)
         leader, best = select(wins, (ascent._replace(value=value), point), (leader, best))
-        return following(index, values, leader.value), run + 1, leader, best, ends, values
+        return following(index, values < leader.value - same), leader, best, ends, values
 
     z = jnp.zeros(shapes[0][0] * shapes[0][1] + len(problem.share_weights), dtype)
     trace = Trace(*jnp.zeros((2, trace_length), dtype)) if trace_length else None
     zero, no = jnp.int32(0), jnp.bool_(False)
     state: State = (
         first,
-        zero,
         Ascent(z, jnp.full((), -jnp.inf, dtype), zero, no, no, trace),
         Point(*(jnp.zeros(shape, dtype) for shape in shapes)),
         Params(*(jnp.zeros((total, *shape), dtype) for shape in shapes)),
@@ -154,6 +141,17 @@ def _in_turn(
         if total == 1
         else lax.while_loop(lambda s: s[0] < total, next_start, state)
     )
-    _, run, leader, best, ends, values = state
+    _, leader, best, ends, values = state
     deficit = jnp.where(values > -jnp.inf, leader.value - values, jnp.inf)
+    run = jnp.where(disagree(deficit >= same), total, required).astype(jnp.int32)
     return leader, best, Modes(ends, jnp.where(deficit < same, 0, deficit), run)
+
+
+def each_start(
+    problem: Problem, starts: Starts, climb: Callable[[Params], Ascent], trace_length: int = 0
+) -> Found:
+    """`search`, one start at a time and by any `climb`."""
+    every = jnp.ones(starts.total, bool)
+    return each_marked(
+        problem, lambda i: climb(starts.make(i)), every, starts.required, trace_length
+    )

@@ -210,7 +210,8 @@ def _fit(data: Data, ridge: Array, function: Closure, start: Array, *, novel: in
         z = fixed.encode(Point.near(params, whole))
         return take(lax.scan(stage, z, jnp.array([True, False]))[1], 1)
 
-    best = each_marked(fixed, climb, jnp.repeat(modes.distinct, len(orders)))[0]
+    marked = jnp.repeat(modes.distinct, len(orders))
+    best = each_marked(fixed, climb, marked, len(marked))[0]
 
     def eta_at(tilt: Array) -> tuple[Array, Array]:
         z = at_maximum(best.z, problem._replace(tilt=tilt), solver)

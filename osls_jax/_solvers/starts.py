@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
 from osls_jax._model.data import Data
@@ -35,11 +36,13 @@ class Starts(NamedTuple):
 
     Attributes:
         required: how many are always run. The rest run only if those disagree.
+        separated: whether the known classes hardly overlap.
     """
 
     make: Callable[[Array], Params]
     total: int
     required: int
+    separated: ArrayLike = False
 
 
 def plan(
@@ -71,11 +74,12 @@ def _plan(
     kind = _for_one if len(design.labelled) == known + 1 else _for_several
     make, each = kind(model, design, key, random_starts, rounds)
     first = random_starts + (init is not None)
-    starts = Starts(make, first + rounds * each, first + min(rounds, 1) * each)
+    starts = Starts(
+        make, first + rounds * each, first + min(rounds, 1) * each, model.separated(design)
+    )
     if init is None:
         return starts
-    given = jax.tree.map(lambda a: a.astype(design.size.dtype), init)
-    return starts._replace(make=lambda i: select(i == 0, given, make(jnp.maximum(i - 1, 0))))
+    return starts._replace(make=lambda i: select(i == 0, init, make(jnp.maximum(i - 1, 0))))
 
 
 def _for_one(
