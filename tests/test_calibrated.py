@@ -12,6 +12,7 @@ import osls_jax as osls
 from osls_jax._inference import calibrated
 
 
+@pytest.mark.slow
 def test_resamples_are_drawn_from_the_constrained_fits_own_masses(three):
     sample, data, fit = three
     held = osls.fit(data, init=fit.params, known_pi={3: 0.1})

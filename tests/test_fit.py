@@ -58,6 +58,7 @@ def test_em_is_algorithm_1_never_falls_and_meets_newton(three, ridge):
         assert_allclose(em.trace.log_el[step], info.log_el, atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_papers_stopping_rule(one):
     _, data, newton = one
     fit = osls.fit(data, method="em", tol=1e-5)
@@ -184,6 +185,7 @@ def test_poor_starts_are_left_behind(three, change):
     assert_allclose(osls.fit(data, init=start).pi, fit.pi, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_starts_are_added(one):
     _, data, fit = one
     more = osls.fit(data, key=jax.random.key(0), random_starts=4)

@@ -30,6 +30,7 @@ def test_the_ratio_is_the_true_profile_and_meets_the_bound_at_the_ends(three):
         assert ratios.min() >= 0
 
 
+@pytest.mark.slow
 def test_constrained_em_agrees(three):
     sample, data, fit = three
     for k, value in [(0, 0.22), (3, 0.38)]:

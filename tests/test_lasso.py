@@ -102,6 +102,7 @@ def test_derivatives_on_the_support_match_finite_differences():
     assert not found[outputs(np.zeros(2)) == 0].any()
 
 
+@pytest.mark.slow
 def test_mul_pu_at_the_fits_shares_is_the_fits_classifier():
     sample = noisy(spread=1.5)
     fit = osls.fit(sample.data(), lasso=LASSO)

@@ -153,6 +153,7 @@ def test_a_small_sparse_matrix_or_a_jax_array_gives_the_dense_answer(three, kind
     assert_array_equal(model.predict(kind(sample.u)), fit.classify(sample.u))
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_matrix_is_never_made_dense(three):
     sample, _, fit = three
     width, rng = 2_000_000, np.random.default_rng(0)

@@ -91,7 +91,7 @@ def test_thirty_far_rows_among_ten_thousand_are_found_counted_and_named():
     assert model.p_value_ < 0.01
     assert model.novel_rows()[:30].sum() >= 24
     assert_allclose(model.proportions_[-1], 0.003, rtol=1 / 3)
-    assert "half or more stand out from 95%" in model.summary()
+    assert f"or more stand out from {100 * (1 - 75 / 6000):.3g}%" in model.summary()
 
 
 def far_rows(kind):

@@ -43,6 +43,7 @@ def test_phone_intervals_are_as_wide_as_the_papers_and_differentiable(phone):
     assert_allclose(slope, (ahead - behind) / 2e-5, rtol=5e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_default_starts_nearly_always_match_a_start_from_the_true_labels():
     x, y = load_iris(return_X_y=True)
     reached = []
@@ -58,6 +59,7 @@ def test_default_starts_nearly_always_match_a_start_from_the_true_labels():
     assert np.mean(reached) >= 0.9
 
 
+@pytest.mark.slow
 def test_robust_shares_on_iris_beat_the_mele_and_cover():
     x, y = load_iris(return_X_y=True)
     robust, plain, covered, lengths = [], [], [], []

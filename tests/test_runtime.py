@@ -1,6 +1,7 @@
 """What keeps the wait short changes no answer: padding, stored programs, and the progress line."""
 
 import contextlib
+import gc
 import io
 import itertools
 import os
@@ -155,8 +156,10 @@ def test_a_program_is_not_reused_with_another_driver_or_processor(tmp_path, monk
 @pytest.mark.parametrize("in_session", [True, False])
 @pytest.mark.slow
 def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(
-    in_session, monkeypatch
+    in_session, monkeypatch, request
 ):
+    gc.freeze()  # or each collection would walk all that the earlier tests have traced
+    request.addfinalizer(gc.unfreeze)
     traces, wave = [], compiling.compiled(lambda x: jax.numpy.sin(x).cumsum())
     own = jax.jit(lambda x: traces.append(x) or x + 1)
     own(1.0)

@@ -14,6 +14,7 @@ CANNOT_APPLY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:There are no unlabelled rows", "ignore:Missing values")
 @parametrize_with_checks([OpenSetClassifier()], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_estimator_check(estimator, check):

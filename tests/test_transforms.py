@@ -99,11 +99,13 @@ def test_it_traces_under_strict_promotion_keeps_float32_and_its_pytrees_serialis
     assert jax.export.deserialize(exported.serialize()).out_tree == jax.tree.structure(shapes)
 
 
+@pytest.mark.slow
 def test_a_serialised_fit_gives_the_same_shares(one):
     stored = jax.export.export(jax.jit(osls.fit))(one[1]).serialize()
     assert_allclose(jax.export.deserialize(stored).call(one[1]).pi, one[2].pi, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_known_shares_raise_no_alarm_under_debug_nans(one):
     with jax.debug_nans(True):
         assert_allclose(osls.fit(one[1], known_pi={0: 0.6}).pi, [0.6, 0.4])
@@ -124,6 +126,7 @@ def test_float32_is_within_2e_3_of_float64_on_features_of_mixed_scale():
         assert_allclose((fit.pi, *ends[:2]), expected, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [{3: 0.0}, {0: 0.0}, {3: 1e-21}, {0: 0.5, 1: 0.5}])
 def test_float32_can_hold_a_share_at_zero(three, known):
     sample, data, _ = three

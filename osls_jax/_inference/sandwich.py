@@ -57,8 +57,8 @@ def sandwich_intervals(
     check_fit(fit, data, general=True)
     level = check_level(level, data)
     used = np.concatenate([in_use(data.weights_train), in_use(data.weights_test)])
-    codes = np.arange(len(used)) if clusters is None else clusters
-    codes = group_codes(codes, used, "clusters", "the data", "row its cluster, the labelled first")
+    words = "clusters", "the data", "row its cluster, the labelled first"
+    codes = np.arange(len(used)) if clusters is None else group_codes(clusters, used, *words)
     strata = _Strata.of(data, checks.cast(codes, np.int32))
     if not checks.is_traced(strata) and (single := np.asarray(strata.counts) <= 1).any():
         index, known = int(single.argmax()), data.num_known

@@ -27,7 +27,7 @@ _AXIS = "lockstep"
 _TOLERANCE = 0.01  # of a gain. The step that follows squares it, which leaves one step to finish
 _MAX_STEPS = 100  # an ascent that needs more is crawling through rounding error
 _MAX_ENTRIES = 2**23  # members × pairs of classes × rows: wider batches only cost memory
-_NEAR = 0.1  # in every coefficient and share, for two ends to be one maximum
+_NEAR = 0.1  # in every coefficient and share's root, for two ends to be one maximum
 
 
 class Ends(NamedTuple):
@@ -90,7 +90,6 @@ def climb(problem: Problem, starts: Starts, max_steps: int) -> Ends:
     narrow, width = rounded(problem), starts.required
     design, rounds = narrow.design, -(-starts.total // starts.required)
     tolerance = jnp.maximum(_TOLERANCE, design.tolerance)
-
     allowed = jnp.where(starts.separated, 0, min(max_steps, _MAX_STEPS))
 
     def joins(z: Array, converged: Array) -> Array:
