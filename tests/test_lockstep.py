@@ -1,5 +1,7 @@
 """The search in float32 returns no worse a maximum than one in float64 from the same starts."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import samples
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
+from osls_jax._model import numerics
 from osls_jax._model.design import make_design
 from osls_jax._model.problems import FreeShares, Point
 from osls_jax._solvers import lockstep, newton, search, starts
@@ -61,3 +64,20 @@ def test_a_batch_that_is_too_wide_goes_in_parts(three, monkeypatch, entries):
     assert_allclose(
         lockstep.together(lambda row: row.sum(), jax.device_put(batch), design), batch.sum(1)
     )
+
+
+@pytest.mark.parametrize(("count", "size"), [(3, 66), (70, 20), (2, 4)])
+def test_no_batch_of_matrices_is_large_enough_for_jaxlib_to_divide_and_deadlock(count, size):
+    roots = np.random.default_rng(0).normal(size=(2, count, size, size))
+    matrices, sides = roots @ roots.mT + np.eye(size), roots[..., :2]
+    solve = jax.jit(jax.vmap(jax.vmap(numerics.solve_definite)))
+    assert_allclose(solve(matrices, sides), np.linalg.solve(matrices, sides), atol=1e-9)
+    shared = jax.vmap(numerics.solve_definite, (None, 0))(matrices[0, 0], sides[0])
+    assert_allclose(shared, np.linalg.solve(matrices[0, :1], sides[0]), atol=1e-9)
+    shapes = re.findall(
+        r"lapack_dpotrf.*-> \(tensor<([\dx]+)xf64>", solve.lower(matrices, sides).as_text()
+    )
+    assert shapes
+    for shape in shapes:
+        batch = np.prod([int(each) for each in shape.split("x")[:-2]])
+        assert batch == 1 or batch * size**3 < 200_000

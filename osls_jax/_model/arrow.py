@@ -4,13 +4,13 @@ Each sample's shares touch only its own rows. So the matrix is block diagonal bu
 columns of the coefficients, and the work of solving with it is linear in the number of samples.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from osls_jax._model.factors import backward, cholesky, forward
 from osls_jax._model.implicit import LinearMap
 from osls_jax._model.numerics import dot
 
@@ -40,17 +40,17 @@ def inverse(hessian: Arrow | Array, diagonal: Array) -> LinearMap:
     """Apply (diag(diagonal) − hessian)⁻¹. The result is NaN unless that is positive definite."""
     if not isinstance(hessian, Arrow):
         factor = _cholesky(hessian, diagonal)
-        return lambda b: _solve(factor, _solve(factor, b[:, None]), transpose_a=True)[:, 0]
+        return lambda b: backward(factor, forward(factor, b[:, None]))[:, 0]
 
     size, shape = len(hessian.top), hessian.blocks.shape[:2]
     factors = _cholesky(hessian.blocks, diagonal[size:].reshape(shape))
-    side = _solve(factors, hessian.side).reshape(-1, size)
+    side = forward(factors, hessian.side).reshape(-1, size)
     schur = inverse(hessian.top + dot(side.T, side), diagonal[:size])
 
     def solve(b: Array) -> Array:
-        own = _solve(factors, b[size:].reshape(*shape, 1)).ravel()
+        own = forward(factors, b[size:].reshape(*shape, 1)).ravel()
         first = schur(b[:size] + dot(own, side))
-        rest = _solve(factors, (own + dot(side, first)).reshape(*shape, 1), transpose_a=True)
+        rest = backward(factors, (own + dot(side, first)).reshape(*shape, 1))
         return jnp.concatenate([first, rest.ravel()])
 
     return solve
@@ -65,7 +65,4 @@ def diagonal_matrices(diagonals: Float[Array, "*S C"]) -> Float[Array, "*S C C"]
 
 
 def _cholesky(hessians: Array, diagonals: Array) -> Array:
-    return lax.linalg.cholesky(diagonal_matrices(diagonals) - hessians, symmetrize_input=False)
-
-
-_solve = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+    return cholesky(diagonal_matrices(diagonals) - hessians)

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from osls_jax._model.factors import backward, cholesky, forward
+
 T = TypeVar("T")
 _FEW_CLASSES = 6
 
@@ -32,9 +34,8 @@ def small_dot(a: Array, b: Array) -> Array:
 
 def solve_definite(matrix: Array, b: Array) -> Array:
     """matrix⁻¹ b for a positive definite matrix. It compiles far sooner than `jnp.linalg.solve`."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-    return solve(solve(b.reshape(len(b), -1)), transpose_a=True).reshape(b.shape)
+    factor = cholesky(matrix)
+    return backward(factor, forward(factor, b.reshape(len(b), -1))).reshape(b.shape)
 
 
 def transposed(matrix: Array) -> Array:

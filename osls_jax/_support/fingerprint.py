@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-# Primitives whose callables are rules of differentiation, or print, or are a named generator's.
-_INERT = ("custom_jvp", "custom_vjp", "checkpoint", "remat", "debug", "random_")
+# Primitives whose callables are rules of transformation, or print, or are a named generator's.
+_INERT = ("custom_jvp", "custom_vjp", "custom_vmap", "checkpoint", "remat", "debug", "random_")
 
 
 def digest(parts: Iterable[bytes]) -> str:
