@@ -189,7 +189,7 @@ def solver(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
         ("fit and intervals, likewise", LOOP.format(call=both, rounds=rounds), "ms"),
         ("the first fit and intervals", FIRST, "s"),
     ):
-        turns = roots * (1 if quick else 3)
+        turns = roots * (1 if quick else 2)
         times = [float(_run(root, ["-c", SAMPLES + code], "", None)[1]) for root in turns]
         medians = np.median(np.reshape(times, (-1, len(roots))), 0)
         yield work, _beside(*medians, unit=unit) if other else f"{medians[0]:.2f} {unit}"
