@@ -388,12 +388,13 @@ def test_it_maps_over_traced_samples_and_checks_in_float32(many):
 
 
 @pytest.mark.slow
-def test_more_samples_add_nothing_to_compile():
+def test_forty_times_the_samples_are_hardly_more_to_compile():
     def operations(samples_count):
         data = samples.many(pi=np.full((samples_count, 4), 0.25), rows=4000).data()
         return count(lambda data: osls.intervals(osls.fit(data, num_novel=2), data), data)
 
-    assert operations(200) == operations(5)
+    # Large batches of small matrices go in parts, which takes a few loops more.
+    assert operations(200) < 1.05 * operations(5)
 
 
 @pytest.mark.slow
