@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from osls_jax._inference.lines import Line, Tangent
+from osls_jax._inference.lines import Line, ShareLine, Tangent
 from osls_jax._model.numerics import select
 from osls_jax._model.problems import Profile
 from osls_jax._model.status import Status, first_status, succeeded
@@ -79,7 +79,7 @@ def find_crossings(profile: Profile, ends: End, top: Array, solver: Solver) -> C
     that float32 did not find begins again.
     """
     states = jax.vmap(lambda end: _begin(profile, end))(ends)
-    if solver is newton.SOLVER and ends.line.is_share:
+    if solver is newton.SOLVER and isinstance(ends.line, ShareLine):
         narrow, its_top = lockstep.rounded((profile, top))
 
         def roughly(pair: tuple[End, _State]) -> _State:

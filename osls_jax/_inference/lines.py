@@ -52,10 +52,6 @@ class Line(NamedTuple):
         return cls(contrast, (weights * held).sum() + (room * low).sum(), width, rows)
 
     @property
-    def is_share(self) -> bool:
-        return isinstance(self, ShareLine)
-
-    @property
     def movable(self) -> Array:
         return self.width > 0
 

@@ -64,7 +64,7 @@ def sample_codes(value: Any, weights: AnyArray, count: int | None) -> tuple[Arra
     present = np.unique(codes[in_use(weights) & (codes >= 0)])
     count = count or int(present.max(initial=0)) + 1
     if len(present) < count:
-        missing = int(np.sum(present == np.arange(len(present))))
+        missing = first_missing(present)
         raise ValueError(f"Sample {missing} has no rows; {remedy}, with none left out.")
     return checks.cast(codes, np.int32), count
 
@@ -91,11 +91,22 @@ def whole_numbers(
     if codes.dtype == bool and least < 0:  # which would be a mask, and not classes
         raise ValueError(f"{name} holds True and False; {remedy}.")
     codes = codes.reshape(-1)
-    if checks.is_traced(codes):
-        whole = codes.astype(np.int32)
-        return jnp.where(whole.astype(codes.dtype) == codes, whole, least - 1)
-    real = codes.astype(float)
-    good = (real == np.floor(real)) & (real >= least) & (real < (end or 2**31 - 1))
+    whole = as_codes(codes, least, end)
     if not checks.is_traced(weights):
-        checks.require(codes, good | ~in_use(weights), name, remedy)
+        checks.require(codes, (whole >= least) | ~in_use(weights), name, remedy)
+    return whole
+
+
+def as_codes(values: AnyArray, least: int, end: int | None) -> AnyArray:
+    """As int32, with `least` − 1 for a fraction, and for a concrete value that is out of range."""
+    if checks.is_traced(values):
+        whole = values.astype(np.int32)
+        return jnp.where(whole.astype(values.dtype) == values, whole, least - 1)
+    real = values.astype(float)
+    good = (real == np.floor(real)) & (real >= least) & (real < (end or 2**31 - 1))
     return np.where(good, real, least - 1).astype(np.int32)
+
+
+def first_missing(present: np.ndarray) -> int:
+    """The least number from 0 that is not among these sorted, distinct ones."""
+    return int(np.sum(present == np.arange(len(present))))

@@ -76,7 +76,7 @@ def check_classes(data: Data, novel: int) -> None:
         checks.require(classes, good, "checked", remedy)
 
 
-def warn_of_fractions(data: Data, stacklevel: int = 3) -> None:
+def warn_of_fractions(data: Data) -> None:
     """For inference that reads weights as counts of independent rows."""
     both = data.weights_train, data.weights_test
     if not checks.is_traced(both) and any((w != np.rint(w)).any() for w in map(np.asarray, both)):
@@ -84,7 +84,7 @@ def warn_of_fractions(data: Data, stacklevel: int = 3) -> None:
             "Some weights are fractional, but these intervals read each as a count of independent "
             "rows. For survey or importance weights, use osls_jax.sandwich_intervals.",
             OpenSetWarning,
-            stacklevel=stacklevel,
+            stacklevel=3,
         )
 
 

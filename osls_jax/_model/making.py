@@ -10,7 +10,14 @@ from jax import Array
 
 from osls_jax._model import checks, names, wild
 from osls_jax._model.checks import AnyArray
-from osls_jax._model.codes import batch_codes, checked_codes, in_use, sample_codes
+from osls_jax._model.codes import (
+    as_codes,
+    batch_codes,
+    checked_codes,
+    first_missing,
+    in_use,
+    sample_codes,
+)
 from osls_jax._model.data import Data
 from osls_jax._support.warning import OpenSetWarning
 
@@ -188,11 +195,11 @@ def _labels(value: Any, weights: AnyArray, num_known: int | None) -> tuple[Array
     if checks.is_traced(labels):
         if num_known is None:
             raise ValueError("y_train is traced, so its classes cannot be counted; pass num_known.")
-        whole = labels.astype(jnp.int32)
-        return jnp.where(whole.astype(labels.dtype) == labels, whole, -1), num_known
+        return checks.cast(as_codes(labels, 0, num_known), jnp.int32), num_known
 
     labels = labels.astype(float)
-    good = (labels == np.floor(labels)) & (labels >= 0) & (labels < (num_known or 2**31 - 1))
+    whole = as_codes(labels, 0, num_known)
+    good = whole >= 0
     used = good if checks.is_traced(weights) else np.asarray(weights) > 0
     if not checks.is_traced(weights) or not good.any():
         top = "K-1" if num_known is None else num_known - 1
@@ -201,12 +208,12 @@ def _labels(value: Any, weights: AnyArray, num_known: int | None) -> tuple[Array
     present = np.unique(labels[used])
     num_known = num_known or int(present[-1]) + 1
     if len(present) < num_known:
-        missing = int(np.sum(present == np.arange(len(present))))
+        missing = first_missing(present)
         raise ValueError(
             f"Class {missing} has no labelled rows; labels must be 0..{num_known - 1} with none "
             "left out (np.unique's return_inverse renumbers them)."
         )
-    return checks.cast(np.where(good, labels, -1), jnp.int32), num_known
+    return checks.cast(whole, jnp.int32), num_known
 
 
 def _check_values(x: AnyArray, weights: AnyArray, name: str, dtype: np.dtype) -> None:

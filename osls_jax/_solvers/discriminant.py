@@ -25,7 +25,7 @@ class Discriminant(NamedTuple):
 
     Attributes:
         scores: each row's log density in each class, less a term that all classes share.
-        chances: their softmax, for the unlabelled rows.
+        chances: their softmax.
     """
 
     means: Float[Array, "K q"]
@@ -84,7 +84,7 @@ class Discriminant(NamedTuple):
 
     def with_novel(self, design: Design, marked: Bool[Array, "N"]) -> Params:
         """θ, if the marked unlabelled rows are novel and the rest belong to the known classes."""
-        novel = jnp.where(marked, 0.9995, 0.0005).astype(self.scores.dtype)[None]  # none is empty
+        novel = softened(marked, self.scores.dtype)
         return m_step(design, jnp.concatenate([self.chances * (1 - novel), novel]))
 
 
@@ -100,6 +100,11 @@ def m_step(design: Design, responsibilities: Float[Array, "C N"]) -> Params:
     within = total * np.eye(len(sizes), dtype=sizes.dtype) - between
     scores = linear_scores(means, solve_definite(within, means * roots[:, None]) / roots[:, None])
     return Params(scores[1:] - scores[:1], design.mean_shares(responsibilities))
+
+
+def softened(marked: Bool[Array, "N"], dtype: np.dtype) -> Float[Array, "1 N"]:
+    """Marks as chances just short of 0 and 1, so that no class is empty."""
+    return jnp.where(marked, 0.9995, 0.0005).astype(dtype)[None]
 
 
 def standard_scores(scores: Float[Array, "S N"], reference: Float[Array, "S N"]) -> Array:

@@ -15,7 +15,7 @@ from osls_jax._model.design import Design
 from osls_jax._model.numerics import class_max, dot, softmax
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point
-from osls_jax._solvers.discriminant import Discriminant, linear_scores, m_step
+from osls_jax._solvers.discriminant import Discriminant, linear_scores, m_step, softened
 
 P = TypeVar("P", Params, Point)
 
@@ -51,7 +51,7 @@ def start(model: Discriminant, design: Design, draws: Float[Array, "M"]) -> Para
         home = lengths.argmin()
         along = dot(dot(gaps[home], model.precision), x - means[home][:, None])
         marked = (along > _MARGIN * jnp.sqrt(lengths[home])) & (scores.argmax(0) == home)
-        joined = jnp.where(marked, 0.9995, 0.0005).astype(w.dtype)[None]  # so that none is empty
+        joined = softened(marked, w.dtype)
         w, present = (
             jnp.where((classes == new)[:, None], joined, w * (1 - joined)),
             present | (classes == new),
