@@ -14,7 +14,8 @@ from osls_jax._methods.method import Method
 ROOT = Path(osls_jax.__file__).parent
 LAYERS = [
     *("_support", "_runtime", "_model", "_solvers", "_inference", "_methods", "methods"),
-    *("_checked", "baselines", "simulation", "_tables", "_report", "_analysis", "_legacy"),
+    *("_checked", "baselines", "simulation", "_tables", "_report", "_analysis", "_cohort"),
+    "_legacy",
 ]
 FRONT_ENDS = ["_estimator", "_commands"]
 STATISTICS = ["_model", "_solvers", "_inference", "_methods", "_checked", "baselines"]
@@ -55,7 +56,7 @@ def test_no_front_end_or_report_reads_a_private_field():
     own = {"self", "other"}  # the estimator, and its copy
     allowed = {"_replace", "_asdict", "_fields", "_exit"}  # NamedTuple's and os's public names
     running = {*vars(Method), "_description", "_trials"}  # a method's own, by which it is run
-    for layer in [*FRONT_ENDS, "_analysis", "_report"]:
+    for layer in [*FRONT_ENDS, "_analysis", "_report", "_cohort"]:
         for path, node in nodes(layer, ast.Attribute | ast.Call):
             if isinstance(node, ast.Attribute):
                 owner, name = node.value, node.attr

@@ -185,7 +185,7 @@ class Analysis:
 
     def novel_clusters(self, predicted: np.ndarray) -> np.ndarray:
         """Each unlabelled row's cluster, given its class; −1 unless that is the novel one."""
-        weights = self._distinct_weights()
+        weights = self.distinct_weights()
         novel = (predicted == self.data.num_known) & (np.asarray(self.data.weights_test) > 0)
         own: dict[str, Any] = {"x_test": self.data.x_test, "weights_test": self.data.weights_test}
         with stage("clustering the novel rows"):
@@ -200,8 +200,15 @@ class Analysis:
 
     def checking(self, classes: Sequence[Any], chances: np.ndarray) -> Checking:
         """The order in which to check the unlabelled rows, given their chances of `classes`."""
-        weights, size = np.asarray(self.data.weights_test), float(self._distinct_weights().sum())
-        return Checking.of(_key_of_checks(self.keys[0]), chances, weights, size, classes)
+        weights, size = np.asarray(self.data.weights_test), float(self.distinct_weights().sum())
+        return Checking.of(
+            key_of_checks(self.keys[0], np.uint32(0)), chances, weights, size, classes
+        )
+
+    def distinct_weights(self) -> np.ndarray:
+        """The unlabelled rows' weights once their repeats are merged, if the method merged any."""
+        own = self.repeats().test if fields.repeats_of(self.result) else self.data.weights_test
+        return np.asarray(own)[: len(self.data.x_test)]
 
     def warnings(self, labels: Sequence[Any], features: Sequence[str]) -> dict[str, str]:
         """Reasons to doubt the result, of those that take no further fit."""
@@ -264,7 +271,7 @@ class Analysis:
                 predicted = chances.argmax(1)
                 predicted = checked.corrected(predicted, chances, remarks) if checked else predicted
             clusters = self.novel_clusters(predicted)
-            contrast = self._contrast(predicted, clusters)
+            contrast = contrast_of(self._padded(), predicted, clusters)
         return Report(
             labels=labels,
             features=features,
@@ -300,18 +307,6 @@ class Analysis:
 
     def _padded(self) -> Data:
         return padding.padded(self.data, self.room)
-
-    def _distinct_weights(self) -> np.ndarray:
-        """The unlabelled rows' weights once their repeats are merged, if the method merged any."""
-        own = self.repeats().test if fields.repeats_of(self.result) else self.data.weights_test
-        return np.asarray(own)[: len(self.data.x_test)]
-
-    def _contrast(self, predicted: np.ndarray, clusters: np.ndarray) -> Contrast:
-        """Of all the rows called novel, and then of each cluster."""
-        data = self._padded()
-        groups = np.column_stack([clusters >= 0, clusters[:, None] == np.arange(MOST_CLUSTERS)])
-        rows = (padding.lengthened(each, len(data.x_test)) for each in (predicted, groups))
-        return concrete(novel_contrast(data, *rows))
 
     def _once(self, name: str, compute: Callable[[], T]) -> T:
         if name not in self.found:
@@ -378,6 +373,13 @@ class Analysis:
             return concrete(goodness_of_fit(self.keys[2], fit, data, resamples=resamples))
 
 
+def contrast_of(padded: Data, predicted: np.ndarray, clusters: np.ndarray) -> Contrast:
+    """Of all the rows called novel, and then of each cluster."""
+    groups = np.column_stack([clusters >= 0, clusters[:, None] == np.arange(MOST_CLUSTERS)])
+    rows = (padding.lengthened(each, len(padded.x_test)) for each in (predicted, groups))
+    return concrete(novel_contrast(padded, *rows))
+
+
 def _settings_of(method: Any) -> dict[str, Any]:
     return vars(method) if isinstance(method, Method) else {}
 
@@ -390,6 +392,6 @@ def _keys(seed: Array) -> Array:
 
 
 @compiled
-def _key_of_checks(key: Array) -> Array:
-    """One that no method has used, so that the draw is independent of the posterior."""
-    return jax.random.fold_in(key, 2**31 - 1)
+def key_of_checks(key: Array, number: Array) -> Array:
+    """One for each draw, that no method has used, so that it is independent of the posterior."""
+    return jax.random.fold_in(key, 2**31 - 1 - number)

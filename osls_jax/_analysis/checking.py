@@ -1,4 +1,4 @@
-"""One sample's checked rows, over any number of rounds, for both front ends."""
+"""The checked rows of a sample or a cohort, over any number of rounds, for both front ends."""
 
 import dataclasses
 from collections.abc import Collection, Sequence
@@ -28,6 +28,7 @@ class Checking:
 
     Attributes:
         novel_chances: the model's mean chance of being novel, in each stratum.
+        efforts: the checks that each stratum gets for its weight, beside the others.
         size: the number of independent rows that the sample is worth.
         handed_out: how far along the order rows have been handed out.
         at_random: the rows that the user drew uniformly.
@@ -36,6 +37,7 @@ class Checking:
 
     drawn: Draw
     novel_chances: np.ndarray
+    efforts: np.ndarray
     size: float
     labels: CheckedLabels
     handed_out: int = 0
@@ -44,18 +46,55 @@ class Checking:
 
     @classmethod
     def of(
-        cls, key: Any, posterior: np.ndarray, weights: Any, size: float, classes: Sequence[Any]
+        cls,
+        key: Any,
+        posterior: np.ndarray,
+        weights: Any,
+        size: float,
+        classes: Sequence[Any],
+        sample: np.ndarray | None = None,
+        effort: float = 1.0,
     ) -> "Checking":
         """Before any row is checked."""
         room = padding.rounded(len(posterior))
         posterior = padding.lengthened(np.nan_to_num(posterior), room).astype(float)
         weights = np.pad(np.asarray(weights, float), (0, room - len(weights)))
-        drawn = concrete(draw(key, posterior, weights))
+        sample = None if sample is None else padding.lengthened(sample, room)
+        drawn = concrete(draw(key, posterior, weights, sample))
         novel, total = (
             np.bincount(drawn.strata, each, STRATA)[:STRATA]
             for each in (weights * posterior[:, -1], weights)
         )
-        return cls(drawn, novel / np.where(total > 0, total, 1), size, CheckedLabels(classes))
+        chances, efforts = novel / np.where(total > 0, total, 1), np.full(STRATA, effort)
+        return cls(drawn, chances, efforts, size, CheckedLabels(classes))
+
+    def joined(self, other: "Checking") -> "Checking":
+        """With the strata of another, which has drawn from other rows and has no labels.
+
+        What has been handed out keeps its place. After it each row goes, as in `draw`, to the
+        stratum that has had the fewest for its weight and effort.
+        """
+        room, count = len(other.drawn.order), len(self.efforts)
+        own, new = (
+            Draw(*(np.pad(a, (0, room - len(a))) for a in each.drawn))  # type: ignore[arg-type]
+            for each in (self, other)
+        )
+        weights, efforts = own.weights + new.weights, np.append(self.efforts, other.efforts)
+        strata = np.where(own.weights > 0, own.strata, count + new.strata)
+        due = np.full(room, np.inf)
+        for h, effort in enumerate(efforts):
+            rows = (order := (self if h < count else other).order)[strata[order] == h]
+            due[rows] = np.arange(len(rows)) / (weights[rows].sum() * effort or 1)
+        given = max(self.handed_out, self.reach(set(self.labels.codes) - self.at_random))
+        due[self.order[:given]] = np.arange(-given, 0)
+        priorities = np.where(own.weights > 0, own.priorities, new.priorities)
+        return dataclasses.replace(
+            self,
+            drawn=Draw(np.argsort(due, kind="stable"), strata, priorities, weights),  # type: ignore[arg-type]
+            novel_chances=np.append(self.novel_chances, other.novel_chances),
+            efforts=efforts,
+            size=self.size + other.size,
+        )
 
     @property
     def order(self) -> np.ndarray:
@@ -98,15 +137,16 @@ class Checking:
         planned = [*(set(self.labels.codes) - self.at_random), *further]
         end = self.reach(planned)
         rows = np.union1d(self.order[:end], np.array([*self.at_random], int))
-        plan = concrete(plan_of(self.drawn, rows, num_known=len(self.labels.classes) - 1))
+        known, count = len(self.labels.classes) - 1, len(self.efforts)
+        plan = concrete(plan_of(self.drawn, rows, num_known=known, count=count))
         return dataclasses.replace(plan, size=np.float64(self.size))  # type: ignore[arg-type]
 
     def expected_length(self, n: int, level: float) -> float:
         """That of the novel share's interval, after n more checks."""
         classes, plan = self.labels.known(), self.plan(self.hand_out(n)[1].tolist())
         strata = np.asarray(self.drawn.strata)[list(classes)]
-        novel = np.equal(list(classes.values()), plan.num_known)
-        found, checked = (np.bincount(strata, each, STRATA)[:STRATA] for each in (novel, None))
+        novel, count = np.equal(list(classes.values()), plan.num_known), len(self.efforts)
+        found, checked = (np.bincount(strata, each, count)[:count] for each in (novel, None))
         rates = (found + _MODELS_WORTH * self.novel_chances) / (checked + _MODELS_WORTH)
         blank = np.isin(plan.rows, list(set(self.labels.codes) - set(classes)))
         unknown = (plan.weights / plan.chances)[blank].sum() / plan.totals.sum()
@@ -139,6 +179,33 @@ class Checking:
             kinds=by_kind,
             next_round=(further, self.expected_length(further, level)) if goes_on else None,
         )
+
+    def within(self, rows: np.ndarray, chances: np.ndarray, level: float) -> Result:
+        """The shares among these sorted rows alone, of which some have been checked.
+
+        A few checks cannot be spread over every class. So the shares are the model's, corrected in
+        each stratum by its mean error on the checked rows. The intervals owe it nothing.
+
+        Args:
+            chances: the model's, for these rows.
+        """
+        plan, weights = self.plan(), np.asarray(self.drawn.weights)[rows]
+        strata, inside = np.asarray(self.drawn.strata)[rows], np.isin(plan.rows, rows)
+        if self.earlier is not None:  # it has the strata of the checked rows only
+            strata, plan = 0 * strata, dataclasses.replace(plan, strata=0 * plan.strata)
+        count, known = len(plan.totals), self.labels.known()
+        totals = np.bincount(strata, weights, count)[:count]
+        own: dict[str, Any] = {"weights": plan.weights * inside, "totals": totals}
+        plan = dataclasses.replace(plan, **own, size=plan.size * totals.sum() / plan.totals.sum())
+        codes = np.array([known.get(row, BLANK) for row in plan.rows.tolist()])
+        found = concrete(shares(plan, codes, np.float64(level)))
+        used = (plan.weights > 0) & (codes != BLANK)
+        errors = np.eye(chances.shape[1])[codes[used]] - chances[rows.searchsorted(plan.rows[used])]
+        parts, strata = (plan.weights / plan.chances)[used], plan.strata[used]
+        parts *= totals[strata] / np.bincount(strata, parts)[strata]
+        pi = np.maximum(weights @ chances + parts @ errors, 0)
+        pi /= pi.sum()
+        return Result(pi, np.minimum(found.lower, pi), np.maximum(found.upper, pi))  # type: ignore[arg-type]
 
     def _places_left(self) -> np.ndarray:
         return np.flatnonzero(~np.isin(self.order, list(self.labels.codes)))

@@ -24,7 +24,7 @@ from osls_jax._runtime import deferred, padding
 from osls_jax._runtime.compiling import compiled
 
 MOST_CLUSTERS = 12
-_LEAST_ROWS = 5  # in a cluster, unless it is the only one
+LEAST_ROWS = 5  # in a cluster, unless it is the only one
 _NEIGHBOURS = 10  # as for drift; among few rows, only so many as the smallest cluster has
 _STEPS = 4  # of the random walk
 _CROSSING = 0.08  # the most of a cluster's links that may lead to another
@@ -43,10 +43,10 @@ def novel_clusters(data: Data, novel: np.ndarray, distinct: np.ndarray) -> np.nd
         distinct: which of them repeat no other. Copies would link only to each other.
     """
     found, rows = np.where(novel, 0, -1), np.flatnonzero(novel & distinct)
-    if len(rows) < 2 * _LEAST_ROWS:
+    if len(rows) < 2 * LEAST_ROWS:
         return found
     rows = np.sort(np.random.default_rng(0).permutation(rows)[:LANDMARKS])
-    size, count = len(rows), _NEIGHBOURS if len(rows) >= 5 * _NEIGHBOURS else _LEAST_ROWS - 1
+    size, count = len(rows), _NEIGHBOURS if len(rows) >= 5 * _NEIGHBOURS else LEAST_ROWS - 1
     x = np.asarray(data.x_test)
     used = np.arange(padding.rounded(size)) < size
     own: dict[str, Any] = {"x_test": padding.lengthened(x[rows], len(used)), "batch": None}
@@ -55,7 +55,7 @@ def novel_clusters(data: Data, novel: np.ndarray, distinct: np.ndarray) -> np.nd
     projection, points, links, ends = jax.device_get(deferred.computed(_walk(part, count=count)))
     hierarchy = scipy.cluster.hierarchy  # which SciPy imports only now
     tree = hierarchy.linkage(ends[:size, :size], "ward")
-    groups = hierarchy.fcluster(tree, min(MOST_CLUSTERS, size // _LEAST_ROWS), "maxclust") - 1
+    groups = hierarchy.fcluster(tree, min(MOST_CLUSTERS, size // LEAST_ROWS), "maxclust") - 1
     groups = _joined(points[:, :size].T, links[:size, :size], groups)
     if groups.min() == groups.max():
         return found
@@ -93,7 +93,7 @@ def _joined(points: np.ndarray, links: np.ndarray, groups: np.ndarray) -> np.nda
             distance = np.linalg.norm(step) + 1e-12
             spread = ((points[a] @ step).std() + (points[b] @ step).std()) / (2 * distance)
             gap = distance / max(spread, _LEAST_SPREAD)
-            if fewest < _LEAST_ROWS or crossing > _CROSSING or gap < _GAP * (1 + fewest**-0.5):
+            if fewest < LEAST_ROWS or crossing > _CROSSING or gap < _GAP * (1 + fewest**-0.5):
                 pairs.append((crossing, -distance, i, j))
         if not pairs:
             return groups

@@ -50,7 +50,7 @@ class Draw(NamedTuple):
 
     Attributes:
         order: their positions, with padding last.
-        strata: each row's stratum, or `STRATA` for padding.
+        strata: each row's stratum. That of padding is the number of strata.
         priorities: in its stratum, the row with the least comes first.
         weights: the rows' own, which are NaN if the input was invalid.
     """
@@ -110,8 +110,17 @@ def check_number(n: Any, left: int) -> int:
 
 
 @compiled
-def draw(key: PRNGKeyArray, posterior: Float[Array, "m K+1"], weights: Float[Array, "m"]) -> Draw:
-    """Any start of this order is a stratified sample, with proportional allocation."""
+def draw(
+    key: PRNGKeyArray,
+    posterior: Float[Array, "m K+1"],
+    weights: Float[Array, "m"],
+    sample: Int[Array, "m"] | None = None,
+) -> Draw:
+    """Any start of this order is a stratified sample, with proportional allocation.
+
+    Args:
+        sample: each row's, if there are several. A stratum's draws are spread evenly over them.
+    """
     used, places = weights > 0, jnp.arange(len(weights))
     valid = (jnp.isfinite(weights) & (weights >= 0)).all()
     # Any scores give a valid draw, so those of a fit that failed count as saying nothing.
@@ -121,7 +130,8 @@ def draw(key: PRNGKeyArray, posterior: Float[Array, "m K+1"], weights: Float[Arr
 
     keys = jax.random.split(key, 3)
     ties = jax.random.bits(keys[0], used.shape, jnp.uint32)[jnp.cumsum(used) - 1]
-    order = jnp.lexsort((ties, -known.max(1), known.argmax(1), strata))
+    samples = [] if sample is None else [sample]
+    order = jnp.lexsort((ties, -known.max(1), known.argmax(1), *samples, strata))
     own, sizes = strata[order], jnp.bincount(strata, length=STRATA + 1)
     firsts = (jnp.cumsum(sizes) - sizes)[own]
     turns = _turns(keys[1], firsts, sizes[own])
@@ -171,15 +181,19 @@ def _first(drawn: Draw, *, n: int, num_known: int) -> Plan:
 
 
 @compiled
-def plan_of(drawn: Draw, rows: Int[Array, "n"], *, num_known: int) -> Plan:
-    """The plan in which these rows were drawn: a start of the order, and any drawn uniformly."""
+def plan_of(drawn: Draw, rows: Int[Array, "n"], *, num_known: int, count: int = STRATA) -> Plan:
+    """The plan in which these rows were drawn: a start of the order, and any drawn uniformly.
+
+    Args:
+        count: of the strata.
+    """
     strata, weights = drawn.strata[rows], drawn.weights[rows]
     left: Bool[Array, "m"] = jnp.ones(len(drawn.order), bool).at[rows].set(False)
-    totals = jnp.bincount(drawn.strata, drawn.weights, length=STRATA + 1)
-    rest = jnp.bincount(drawn.strata, drawn.weights * left, length=STRATA + 1)
+    totals = jnp.bincount(drawn.strata, drawn.weights, length=count + 1)
+    rest = jnp.bincount(drawn.strata, drawn.weights * left, length=count + 1)
     # The rows that were not sure to be drawn stand for those that are left in their stratum.
-    bar = jax.ops.segment_min(jnp.where(left, drawn.priorities, jnp.inf), drawn.strata, STRATA + 1)
+    bar = jax.ops.segment_min(jnp.where(left, drawn.priorities, jnp.inf), drawn.strata, count + 1)
     others = jnp.where(weights > 0, jnp.maximum(1 / bar[strata] - weights, 0), 0)
-    others *= (rest / jnp.bincount(strata, others, length=STRATA + 1))[strata]
+    others *= (rest / jnp.bincount(strata, others, length=count + 1))[strata]
     chances = jnp.where(others > 0, weights / (weights + others), 1)
     return Plan(rows, chances, strata, weights, totals[:-1], drawn.weights.sum(), num_known)

@@ -46,7 +46,7 @@ class Sample(NamedTuple):
             for index, name in enumerate(table.names)
             if index != table.find(label)
         }
-        used = set(map(fold, chosen.columns.names))
+        used = set(map(fold, chosen.pool.columns.names))
         features = [name for name, index in columns.items() if fold(table.names[index]) in used]
         return cls(table, _label_column(label), columns, features)
 

@@ -8,12 +8,19 @@ from osls_jax import methods
 from osls_jax._analysis import settings
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._analysis.checking import CHECKS
+from osls_jax._cohort import page as cohort_page
+from osls_jax._cohort.analysis import CohortAnalysis
+from osls_jax._cohort.answers import Machine, Question
+from osls_jax._cohort.comparison import compare
+from osls_jax._cohort.findings import Findings, notes_of
+from osls_jax._cohort.monitoring import monitor
 from osls_jax._commands import checked_files, fit_files, flags, groups
 from osls_jax._commands.rounds import Rounds
 from osls_jax._model import checks
-from osls_jax._report import fields
+from osls_jax._report import fields, page
 from osls_jax._report.report import NO_GUARANTEES, check_resamples
 from osls_jax._runtime import cores, progress
+from osls_jax._runtime.deferred import concrete
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support import extras, files
@@ -42,7 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-row-numbers", action="store_true", help="use a column that only numbers the rows")
     about = "the patient, site or other sample of each labelled row, to check the method on"
     add("--batch", metavar="COLUMN", help=about)
-    add("--by", metavar="COLUMN", help="answer for each group of the unlabelled rows")
     add("--novel-label", metavar="NAME", help="what to call the novel class (default: novel)")
     add("--unlabeled-label", metavar="LABEL", help="with no TEST, it marks unlabelled rows too")
 
@@ -58,6 +64,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--resamples", type=int, default=_RESAMPLES, help=about)
     add("--seed", type=int, default=0, help="for the tests and the robust estimate (default: 0)")
 
+    add = parser.add_argument_group("many samples").add_argument
+    add(
+        "--by", metavar="COLUMN", help="the sample of each unlabelled row; each gets its own answer"
+    )
+    about = "compare the samples' shares by this grouping or quantity; repeat the flag for several"
+    add("--compare", metavar="COLUMN", action="append", default=[], help=about)
+    add("--pairs", metavar="COLUMN", help="compare within each patient, or other block of samples")
+    about = "an alarm for a novel class, over the samples in order; it is false in 1 - level"
+    add("--monitor", action="store_true", help=about)
+
     add = parser.add_argument_group("checked rows, which hold whatever has drifted").add_argument
     add("--to-check", type=Path, metavar="CSV", help="write rows for a person to label")
     add("--checks", type=int, metavar="N", help=f"how many (default: {CHECKS})")
@@ -71,6 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--predictions", type=Path, metavar="CSV", help="write unlabelled rows' classes and chances"
     )
+    add("--report", type=Path, metavar="HTML", help="write a page to send, which needs no network")
     add("--plot", type=Path, metavar="FILE", help="draw the shares to a .png, .pdf or .svg")
     add(
         "--picture", type=Path, metavar="FILE", help="draw both samples in two dimensions, likewise"
@@ -96,7 +113,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
     with progress.shown(), progress.stage("reading"), float64():
         chosen, classes = _read(arguments, method)
-        data, features, remarks = chosen.prepare(arguments.seed)
+        data, encoder, remarks = chosen.pool.prepare(arguments.seed)
+        features = list(encoder.features)
     lines, dropped = chosen.to_join(_dropped(arguments) if arguments.predictions else [])
     rounds = Rounds.of(arguments, chosen, classes, data) if _has_checks(arguments) else None
     del chosen  # the tables can take more memory than the fit does
@@ -106,7 +124,8 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         analysis = Analysis.of(method, given, data, arguments.seed).run()
         wanted = {"robust": arguments.robust, "fdr": arguments.fdr, "with_mele": arguments.json}
         if rounds is not None:
-            wanted["checked"] = rounds.answer(analysis, remarks)
+            checking = rounds.begin(analysis, remarks.listed(analysis.posterior(data.x_test)))
+            wanted["checked"] = checking and checking.answer(arguments.level)
         report = analysis.report(
             classes, features, remarks, arguments.level, arguments.resamples, **wanted
         )
@@ -116,8 +135,11 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if rounds is not None:
             rounds.write()
         if arguments.predictions is not None:
-            predictions = fit_files.predictions(report)
+            own = remarks.listed(report.chances), report.checked, report.novel_rows, report.clusters
+            predictions = fit_files.predictions(classes, *own)
             fit_files.write_predictions(arguments.predictions, lines, predictions, dropped)
+        if arguments.report is not None:
+            page.write_report(arguments.report, report)
         if arguments.plot is not None:
             fit_files.plot_shares(arguments.plot, classes, arguments.level, report.estimates())
         if arguments.picture is not None:
@@ -128,26 +150,57 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
 
 def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
     cores.use_threads()
-    with progress.shown():
-        with progress.stage("reading"):
-            chosen, classes = _read(arguments, method)
-        table = groups.Groups.of(chosen, classes, method, given, arguments)
-    for text in table.notes():
+    with progress.shown(), progress.stage("reading"), float64():
+        chosen, classes = _read(arguments, method)
+        data, encoder, _ = chosen.pool.prepare(arguments.seed)
+    members, store = groups.members(chosen, arguments.by), Store.of_user()
+    columns, pairs = groups.table(chosen, arguments, members)
+    rounds = Rounds.of(arguments, chosen, classes, data) if _has_checks(arguments) else None
+    asked = arguments.seed, classes, arguments.level, arguments.resamples, arguments.fdr
+    cohort = CohortAnalysis.of(
+        Question(method, given, *asked),
+        chosen.pool,
+        concrete(data),
+        list(encoder.features),
+        members,
+        Machine(cores.threads(), store),
+    )
+    with running_on(data, store):
+        if rounds and (checking := rounds.begin(cohort, cohort.remarks.listed(cohort.chances()))):
+            cohort = cohort.with_checks(checking, arguments.level)
+    found, refusal = Findings.of(cohort, arguments.by, store=store), None
+    try:  # a group that has failed may spoil the comparison, but must not cost the other answers
+        cohort.require_an_answer()
+        if arguments.monitor:
+            found = found._replace(monitor=monitor(cohort, 1 - arguments.level))
+        if columns:
+            found = found._replace(
+                comparison=compare(cohort, columns, pairs, level=arguments.level)
+            )
+    except ValueError as error:
+        refusal = error
+    for text in notes_of(cohort):
         note(text)
     try:
-        print(files.to_json(table.as_dict()) if arguments.json else table.text())
+        print(files.to_json(found.as_dict()) if arguments.json else found.text())
     finally:
+        if rounds is not None:
+            rounds.write()
         if arguments.output is not None:
-            files.write_csv(arguments.output, *table.tidy())
+            files.write_csv(arguments.output, *groups.tidy(found))
         if arguments.predictions is not None:
             lines, dropped = chosen.to_join(_dropped(arguments))
-            fit_files.write_predictions(arguments.predictions, lines, table.predictions(), dropped)
+            fit_files.write_predictions(
+                arguments.predictions, lines, groups.predictions(found), dropped
+            )
+        if arguments.report is not None:
+            cohort_page.write(arguments.report, found)
         if arguments.plot is not None:
-            fit_files.plot_groups(arguments.plot, classes, arguments.level, table.estimates())
+            fit_files.plot_groups(arguments.plot, classes, arguments.level, cohort.estimates())
         if arguments.trials is not None:
-            fit_files.plot_trials(arguments.trials, chosen.remarks.fitted(classes), table.trials)
-    if all(group.error for group in table.groups):
-        raise ValueError(f"No group has an answer. {table.groups[0].error}")
+            fit_files.plot_trials(arguments.trials, cohort.remarks.fitted(classes), cohort.trials)
+    if refusal is not None:
+        raise refusal
 
 
 def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[str]]:
@@ -165,6 +218,7 @@ def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[s
         arguments.unlabeled_label,
         arguments.by,
         arguments.batch,
+        _of_samples(arguments),
         keep_row_numbers=arguments.keep_row_numbers,
         least_rows=settings.least_rows(method),
     )
@@ -173,7 +227,14 @@ def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[s
 
 def _dropped(arguments: argparse.Namespace) -> list[str]:
     """The columns that are no features, and that predictions are joined on."""
-    return list(filter(None, [arguments.by, arguments.batch, *arguments.drop]))
+    return list(
+        filter(None, [arguments.by, arguments.batch, *arguments.drop, *_of_samples(arguments)])
+    )
+
+
+def _of_samples(arguments: argparse.Namespace) -> list[str]:
+    """The columns that describe whole samples."""
+    return list(filter(None, [*arguments.compare, arguments.pairs]))
 
 
 def _inputs(arguments: argparse.Namespace) -> list[Path]:
@@ -193,6 +254,8 @@ def _check_flags_are_used(
         raise ValueError(
             f"--estimate {arguments.estimate} cannot use --batch; leave that column out by --drop."
         )
+    if arguments.monitor and not isinstance(method, methods.Auto | methods.Robust):
+        raise ValueError(f"--estimate {arguments.estimate} cannot use --monitor; leave one out.")
     beside = [methods.Robust()] if arguments.robust or arguments.fdr is not None else []
     unused = settings.unused(given, method, *beside)
     if arguments.resamples not in (0, _RESAMPLES) and not hasattr(method, "method"):
@@ -211,10 +274,12 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("--picture and --robust are for one sample; leave them out, or --by.")
     if arguments.trials is not None and arguments.batch is None:
         raise ValueError("--trials goes with --batch; name the labelled rows' column of batches.")
-    if arguments.by is not None and _has_checks(arguments):
-        raise ValueError(
-            "--to-check and --checked are for one sample; give its rows alone as TEST."
-        )
+    if arguments.by is None and (arguments.compare or arguments.monitor):
+        raise ValueError("--compare and --monitor go with --by; name the column of samples.")
+    if arguments.pairs is not None and not arguments.compare:
+        raise ValueError("--pairs goes with --compare; name the column that differs within a pair.")
+    if arguments.report is not None and arguments.report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report is {arguments.report}; end its name in .html.")
     if arguments.checks is not None and arguments.to_check is None:
         raise ValueError("--checks goes with --to-check; name the file to write the rows to.")
     if arguments.at_random and not arguments.checked:
@@ -232,7 +297,7 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         "--picture": arguments.picture,
         "--trials": arguments.trials,
     }
-    tables = arguments.predictions, arguments.output, arguments.to_check
+    tables = arguments.predictions, arguments.output, arguments.to_check, arguments.report
     for output in filter(None, (*tables, *drawings.values())):
         for path in taken:
             both = output.exists() and path.exists()

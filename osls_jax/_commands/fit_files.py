@@ -9,29 +9,35 @@ import numpy as np
 
 from osls_jax._methods.trials import Trials
 from osls_jax._report import fonts, plots
+from osls_jax._report.checked import Checked
 from osls_jax._report.report import Report
 from osls_jax._report.trials import as_dict
 from osls_jax._runtime.precision import float64
 from osls_jax._support import extras, files
 from osls_jax._support.text import note, printable
 
-Estimates = Mapping[str, tuple[Any, Any, Any]]
+Estimates = Mapping[str, Any]
 _CLUSTER = "novel_cluster"
 _TALLEST = 60  # inches
 
 
-def predictions(report: Report) -> dict[str, np.ndarray]:
-    """Columns with an entry for each unlabelled row."""
-    assert report.chances is not None
-    chances = np.array(report.remarks.listed(report.chances))
-    if (checked := report.checked) is not None:
+def predictions(
+    classes: Sequence[Any], chances: Any, checked: Checked | None, named: Any, clusters: Any
+) -> dict[str, np.ndarray]:
+    """Columns with an entry for each unlabelled row.
+
+    Args:
+        named: which rows are novel at a false discovery rate, if that was asked.
+    """
+    chances = np.array(chances)
+    if checked is not None:
         chances[checked.rows] = np.eye(chances.shape[1])[checked.classes]
-    columns = {
-        "predicted": np.array(report.classes, object)[chances.argmax(1)],
-        **{f"p({k})": p for k, p in zip(report.classes, chances.T, strict=True)},
+    return {
+        "predicted": np.array(classes, object)[chances.argmax(1)],
+        **{f"p({k})": p for k, p in zip(classes, chances.T, strict=True)},
+        **({} if named is None else {"novel_at_fdr": named}),
+        _CLUSTER: np.asarray(clusters),
     }
-    named = {} if report.novel_rows is None else {"novel_at_fdr": report.novel_rows}
-    return columns | named | {_CLUSTER: np.asarray(report.clusters)}
 
 
 def write_predictions(

@@ -8,13 +8,12 @@ import numpy as np
 from osls_jax._analysis.analysis import Analysis
 from osls_jax._analysis.checking import CHECKS, Checking
 from osls_jax._checked.plan import check_number
+from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._commands import checked_files
 from osls_jax._commands.checked_files import Filled, Sample
 from osls_jax._model.data import Data
-from osls_jax._report.checked import Checked
 from osls_jax._runtime.precision import float64
 from osls_jax._support.text import note
-from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.selection import Selection
 
 
@@ -48,15 +47,14 @@ class Rounds:
             wanted = check_number(asked, left.sum())
         return cls(arguments, sample, classes, filled, wanted)
 
-    def answer(self, analysis: Analysis, remarks: Remarks) -> Checked | None:
-        """That of the rows that have been checked, if any have."""
-        chances = remarks.listed(analysis.posterior(analysis.data.x_test))
+    def begin(self, analysis: Analysis | CohortAnalysis, chances: np.ndarray) -> Checking | None:
+        """Draw the order, by these chances of the classes. Return it if any row is checked."""
         self.checking = analysis.checking(self.classes, chances)
         if self.filled is None:
             return None
         at_random, goes_on = self.arguments.at_random, self.wanted > 0
         self.checking = self.filled.added_to(self.checking, at_random, goes_on)
-        return self.checking.answer(self.arguments.level)
+        return self.checking
 
     def write(self) -> None:
         """The next round's file, if one is wanted."""

@@ -1,10 +1,11 @@
 """`OpenSetClassifier`: labels and tables in, the functional core underneath."""
 
 import copy
+import dataclasses
 import itertools
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, Self
 
@@ -17,9 +18,13 @@ from osls_jax import _legacy, methods
 from osls_jax._analysis import settings
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._analysis.checking import CHECKS, Checking
-from osls_jax._estimator import callers, checked_rows, targets
+from osls_jax._cohort import findings
+from osls_jax._cohort.analysis import CohortAnalysis
+from osls_jax._cohort.answers import Machine, Question
+from osls_jax._cohort.cohort import Cohort
+from osls_jax._estimator import callers, checked_rows, cohorts, targets
 from osls_jax._estimator.inputs import Inputs, Samples, digests, unwrapped
-from osls_jax._estimator.learner import LearnedPosterior, run_with_learner
+from osls_jax._estimator.learner import run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result, can_classify
@@ -28,23 +33,27 @@ from osls_jax._methods.trials import Trials
 from osls_jax._model import checks
 from osls_jax._model.data import Data
 from osls_jax._model.params import check_cost, least_cost
-from osls_jax._report import fields
+from osls_jax._report import fields, html, page
 from osls_jax._report.checked import NAME, Checked
+from osls_jax._report.report import Report
 from osls_jax._report.trials import as_dict as describe_trials
 from osls_jax._report.warnings import of_intervals, of_status
 from osls_jax._runtime import cores, padding
 from osls_jax._runtime.precision import float64
 from osls_jax._solvers.closed_set import closed_set
 from osls_jax._solvers.fit import Fit, SolverName
-from osls_jax._support import storing
-from osls_jax._support.text import printable
+from osls_jax._support import files, storing
+from osls_jax._support.text import printable, share
 from osls_jax._support.warning import OpenSetWarning
 from osls_jax._tables.labels import novel_name
+from osls_jax._tables.pool import Pool
 from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
+from osls_jax._tables.sparse import Reduction
 
 _SETTINGS = ("level", "ridge", "method", "novel_distance")  # the arguments that go to a method
+_RESAMPLES = 99
 _NO_UNLABELLED = (
     "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN. If "
     "another label marks them, as 0 does in positive-unlabelled data, say so: unlabeled_label=0."
@@ -110,7 +119,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
         proportions_: their shares of the unlabelled rows.
         estimate_: which estimate those are, such as "robust" or "drift". `summary` says why.
-            After `add_checks` it is "checked".
+            After `add_checks` it is "checked", and otherwise with `sample` it is "cohort".
+        cohort_: with `sample`, the `Cohort` of every sample's own answer. `proportions_` and the
+            intervals are then the means of theirs, weighted by their rows.
         novel_kinds_: after `add_checks`, `(share, lower, upper)` for each name that was given to
             novel rows. It is empty if they were only called novel.
         details_: that estimate's own `Result`, with fields such as `displacement`. For the MELE it
@@ -132,11 +143,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     """
 
     data_: Data
-    _analysis: Analysis
+    _analysis: Analysis | CohortAnalysis
     _order: np.ndarray
     _inputs: Inputs
     _remarks: Remarks
-    _learned: LearnedPosterior | None
+    _learned: Callable[[Any], np.ndarray] | None
     _trials: Trials | None = None
     _checking: Checking | None = None
     _checked: Checked | None = None
@@ -210,6 +221,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         X_unlabeled: Any = None,
         sample_weight_unlabeled: Any = None,
         batch: Any = None,
+        sample: Any = None,
     ) -> Self:
         """Fit to labelled and unlabelled rows.
 
@@ -225,6 +237,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             sample_weight_unlabeled: frequency weights for those.
             batch: for each row of X, the patient, site or other sample that it is from; an
                 unlabelled row's is ignored. With two or more, the method checks itself on them.
+            sample: for each unlabelled row, the patient, week or other sample that it is from; or
+                for each row of X, if y marks the unlabelled ones. Each sample is answered by
+                itself, in `cohort_`. Unlike samples must not be pooled: that fakes a novel class.
         """
         own = unwrapped(X_unlabeled, 2)
         samples = Samples.of(self, X, own)
@@ -237,13 +252,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
         order = targets.order(classes, self.sort_classes)
         remarks = Remarks(warnings={"marks": marks.doubt} if marks.doubt else {})
+        members = None if sample is None else cohorts.members(unwrapped(sample, 1), rows)
         if rows.classes.min() >= 0:  # as semi-supervised estimators allow
             _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
         if own is not None:
             as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
             remarks.warnings |= callers.warnings_of_own_sample(X_unlabeled, as_long)
 
-        messages = self._fit(samples, rows, classes, order, remarks, None)
+        messages = self._fit(samples, rows, classes, order, remarks, None, members)
         kept = np.flatnonzero((rows.classes >= 0) & (rows.weights > 0))
         self._labelled = samples.labelled(kept), rows.classes[kept], rows.weights[kept]
         self._batch = None if rows.batch is None else rows.batch[kept]
@@ -262,15 +278,51 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             sample_weight: frequency weights for them.
             full_output: return a model fitted to this sample, for its intervals and predictions.
         """
-        check_is_fitted(self, "classes_")
-        labelled, codes, weights = self._labelled
-        samples, other = labelled.beside(self, X), copy.copy(self)
-        own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
-        rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
-        if (batch := getattr(self, "_batch", self.data_.batch)) is not None:
-            rows = targets.with_batches(rows, batch, len(codes))
+        (samples, rows), other = self._beside(X, sample_weight), copy.copy(self)
         _warn(other._fit(samples, rows, self._labels(), self._order, Remarks(), self))
         return other if full_output else other.proportions_
+
+    def add_samples(self, X: Any, sample: Any, sample_weight: Any = None) -> Self:
+        """Add further samples to the cohort, each answered by itself. The others are not refitted.
+
+        Their rows follow the earlier ones. If this raises, the model is left as it was.
+
+        Args:
+            X: unlabelled rows.
+            sample: the name of each one's sample, or one name for them all.
+            sample_weight: frequency weights for them.
+        """
+        cohort, (samples, rows) = self._cohort(), self._beside(X, sample_weight)
+        members, question, messages = (
+            cohorts.members(sample, rows),
+            cohort.question,
+            dict[str, str](),
+        )
+        pool = self._pooled(
+            samples, rows, self._labels(), question.method, question.seed, Remarks(), self
+        )[0]
+        with float64():
+            x = np.vstack([*self._inputs.features(self, X, messages)])
+        machine = self._machine(question.method, question.seed)
+        longer = cohort.extended(pool, self._inputs.filled(x), members, machine)
+        if (checking := self._checking) is not None:
+            with running_on(longer.data):
+                chances = self._remarks.listed(longer.chances())
+                checking = checking.joined(
+                    longer.checking(longer.classes, chances, len(cohort.answers))
+                )
+                if self._checked is not None:
+                    longer = longer.with_checks(checking, self._checked.level)
+        own = np.append(self._inputs.digests, digests(x))  # type: ignore[arg-type]
+        self._inputs = dataclasses.replace(self._inputs, digests=own)
+        self._analysis, self.data_, self._checking = longer, longer.data, checking
+        self._checked, self.proportions_ = longer.checked, longer.overall()[0][self._order]
+        _warn(messages | findings.gaps_of(longer, members) | findings.warnings_of(longer, members))
+        return self
+
+    @property
+    def cohort_(self) -> Cohort:
+        return Cohort(self._cohort(), self._order)
 
     @property
     def details_(self) -> Result | Fit:
@@ -308,6 +360,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     @property
     def result_(self) -> Fit:
         with self._running():
+            if isinstance(self._analysis, CohortAnalysis):
+                raise NotFittedError("result_ is one sample's MELE; get a sample's from quantify.")
             return self._analysis.mele_result().fit
 
     @property
@@ -319,7 +373,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return float(self._guarantees().p_value)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The chance of each of `classes_`, for rows from the unlabelled population."""
+        """The chance of each of `classes_`, for rows from the unlabelled population.
+
+        A cohort's rows get their own samples' chances, and any other row those of its nearest.
+        """
         chances, messages = self._chances(X)
         if self.sort_classes is None and not targets.is_sorted(self.classes_.tolist()):
             messages["unsorted"] = _UNSORTED
@@ -373,7 +430,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """Draw n unlabelled rows for a person to label, and then to give to `add_checks`.
 
         They are positions in `X_unlabeled`; if y marks rows too, among the rows of `novel_rows`.
-        The same fit gives the same rows until they are added, and then the next round's.
+        The same fit gives the same rows until they are added, and then the next round's. In a
+        cohort, the samples whose answers are least sure get the most.
         """
         self._checking, rows = self._begin_checking().hand_out(n)
         return rows
@@ -406,6 +464,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         with self._running():
             checked = checking.answer(self._level() or self.level)
             own, listed = self._analysis.at_level(self._level()), self._remarks.listed
+            if isinstance(self._analysis, CohortAnalysis):
+                self._analysis = self._analysis.with_checks(checking, checked.level)
+                checked = self._analysis.checked or checked
         self._checking, self._checked, self.estimate_ = checking, checked, NAME
         self.proportions_ = np.array(checked.result.pi)[self._order]
         _warn(dict(checked.warnings(self._labels(), listed(own.lower), listed(own.upper, 1))))
@@ -416,7 +477,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         There is an entry for each unlabelled row of X, and then for each row of `X_unlabeled`.
         """
-        self._guarantees()
+        if not isinstance(self._open_set(), CohortAnalysis):
+            self._guarantees()
         with self._running():
             return self._analysis.novel_rows(fdr, self._checked)
 
@@ -424,33 +486,103 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """The unlabelled rows that `predict` calls novel, in as many clusters as they hold.
 
         Each row gets its cluster's number, from 0 for the largest, or -1 if it is not called novel.
-        The rows are those of `novel_rows`. `summary` describes each cluster.
+        The rows are those of `novel_rows`. `summary` describes each cluster. In a cohort, a number
+        means the same in every sample.
         """
         analysis = self._open_set()
         with self._running():
             return analysis.novel_clusters(self._predicted())
 
-    def summary(self, *, robust: bool = False, resamples: int = 99) -> str:
+    def summary(self, *, robust: bool = False, resamples: int = _RESAMPLES) -> str:
         """Which estimate it is and why, its intervals, tests and warnings, as `osls fit` prints.
 
         Args:
             robust: set the default estimate beside that of `estimate="mele"`.
             resamples: for the MELE's tests; 0 skips them.
         """
-        analysis, names = self._open_set(), (self._labels(), self._feature_names())
+        if isinstance(cohort := self._open_set(), CohortAnalysis):
+            if robust:
+                raise ValueError("robust is for one sample; leave it out, or use quantify.")
+            text, notes = findings.Findings.of(cohort).text(), findings.notes_of(cohort)
+        else:
+            text, notes = self._report(cohort, robust, resamples).text(), self._remarks.every_note()
+        return _Text("\n".join([text, *(printable(f"Note: {note}") for note in notes)]))
+
+    def to_html(self, path: files.PathLike) -> None:
+        """Write the report, as one file that needs no network. `Cohort.to_html` can add more."""
+        if isinstance(analysis := self._open_set(), CohortAnalysis):
+            return self.cohort_.to_html(path)
+        files.check_writable(path)
+        return page.write_report(path, self._report(analysis, False, _RESAMPLES))
+
+    def _repr_html_inner(self) -> str:
+        return super()._repr_html_inner() + self._table()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        shown = super()._repr_mimebundle_(**options)
+        return shown | ({"text/html": self._repr_html_inner()} if "text/html" in shown else {})
+
+    def _table(self) -> str:
+        """The shares, for a notebook. Intervals are there if they take no further work."""
+        if not hasattr(self, "classes_") or self._closed_set:
+            return ""
+        own, listed = self._analysis.result, self._remarks.listed
+        ends = listed(own.lower), listed(own.upper, 1)
+        if self._checked is not None:
+            ends = self._checked.result.lower, self._checked.result.upper
+        columns = {"share": self.proportions_}
+        if ends[0] is not None:
+            columns |= {"lower": ends[0][self._order], "upper": ends[1][self._order]}
+        rows = zip(self.classes_, *(map(share, each) for each in columns.values()), strict=True)
+        tables = [html.table(["class", *columns], rows)]
+        if isinstance(self._analysis, CohortAnalysis):
+            tables.append(html.table(*findings.shares_table(self._analysis)))
+        return html.fragment(*tables)
+
+    def _report(self, analysis: Analysis, robust: bool, resamples: int) -> Report:
         with self._running():
-            predicted = self._predicted() if can_classify(analysis.result) else None
-            report = analysis.report(
-                *names,
+            return analysis.report(
+                self._labels(),
+                self._feature_names(),
                 self._remarks,
                 self._level(),
                 resamples,
                 robust=robust,
-                predicted=predicted,
+                predicted=self._predicted() if can_classify(analysis.result) else None,
                 checked=self._checked_at(None),
             )
-        notes = (printable(f"Note: {note}") for note in self._remarks.every_note())
-        return _Text("\n".join([report.text(), *notes]))
+
+    def _beside(self, X: Any, sample_weight: Any) -> tuple[Samples, Rows]:
+        """The labelled rows, with these unlabelled ones."""
+        check_is_fitted(self, "classes_")
+        labelled, codes, weights = self._labelled
+        samples = labelled.beside(self, X)
+        own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
+        rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
+        if (batch := getattr(self, "_batch", self.data_.batch)) is not None:
+            rows = targets.with_batches(rows, batch, len(codes))
+        return samples, rows
+
+    def _pooled(
+        self,
+        samples: Samples,
+        rows: Rows,
+        classes: list[Any],
+        method: Any,
+        seed: int,
+        remarks: Remarks,
+        other: Self | None,
+    ) -> tuple[Pool, Reduction | None]:
+        if rows.classes.min() < 0:
+            rows = set_aside(rows, classes[:-1], settings.least_rows(method), remarks)
+        left_out = () if other is None else other._inputs.left_out
+        with float64(), cores.one_blas_thread:
+            return samples.pooled(rows, seed, remarks, self.keep_row_numbers, left_out)
+
+    def _machine(self, method: Any, seed: int) -> Machine:
+        if self.learner is None or not isinstance(method, methods.Auto | methods.Robust):
+            return Machine()
+        return Machine(run=lambda one, trials: run_with_learner(one, self.learner, seed, trials))
 
     def _fit(
         self,
@@ -460,38 +592,47 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         order: np.ndarray,
         remarks: Remarks,
         other: Self | None,
+        members: Mapping[Any, np.ndarray] | None = None,
     ) -> dict[str, str]:
         """Set the fitted attributes, and return what to warn of.
 
         Args:
             other: a model of the same labelled rows, whose work on them is not repeated.
+            members: each sample's rows, if there is a cohort.
         """
         given = {name: getattr(self, name) for name in _SETTINGS}
         method, messages = self._method(given, rows.batch is not None)
         seed, closed = self._seed(), bool(rows.classes.min() >= 0)
-        if not closed:
-            rows = set_aside(rows, classes[:-1], settings.least_rows(method), remarks)
-        trials, left_out = None, () if other is None else other._inputs.left_out
-        if other and settings.uses_batches(method) and other._remarks.aside == remarks.aside:
-            trials = other._trials
+        pool, reduction = self._pooled(samples, rows, classes, method, seed, remarks, other)
         with float64(), cores.one_blas_thread:
             if self.cost is not None:
                 check_cost(self.cost, len(classes), np.dtype(float))
-            inputs, data = Inputs.fit(samples, rows, seed, remarks, self.keep_row_numbers, left_out)
-        with running_on(data):
-            analysis, learned = Analysis.of(method, given, data, seed), None
-            if closed:
+            inputs, data, remarks = Inputs.fit(samples, pool, reduction, seed)
+        features, machine = inputs.names(data.x_train.shape[1]), self._machine(method, seed)
+        trials, learned = None, None
+        if other and settings.uses_batches(method) and other._remarks.aside == remarks.aside:
+            trials = other._trials
+        analysis: Analysis | CohortAnalysis
+        with running_on(data) if members is None else float64():
+            analysis = Analysis.of(method, given, data, seed)
+            if members is not None:
+                question = Question(method, given, seed, classes, analysis.level)
+                analysis = CohortAnalysis.of(
+                    question, pool, analysis.data, features, members, machine
+                )
+                analysis.require_an_answer()
+                remarks, trials = analysis.remarks, analysis.trials
+                messages |= findings.gaps_of(analysis, members) | findings.warnings_of(analysis)
+            elif closed:
                 trials = analysis.trials()
                 analysis.adopt(closed_set(padding.padded(data), analysis.mele.ridge))
                 messages |= of_status(fields.status_of(analysis.result))
             else:
-                if self.learner is None or "learner" in messages:
+                if machine.run is None:
                     analysis.run(trials=trials)
                 else:
-                    learned = run_with_learner(analysis, self.learner, seed, trials)
-                messages |= analysis.warnings(
-                    remarks.fitted(classes), inputs.names(data.x_train.shape[1])
-                )
+                    learned = machine.run(analysis, trials)
+                messages |= analysis.warnings(remarks.fitted(classes), features)
                 trials = fields.trials_of(analysis.result)
         self.proportions_ = remarks.listed(np.array(analysis.result.pi))[order]
         self.estimate_ = analysis.name
@@ -564,7 +705,13 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         except ValueError as error:
             raise NotFittedError(str(error)) from None
 
-    def _open_set(self) -> Analysis:
+    def _cohort(self) -> CohortAnalysis:
+        check_is_fitted(self, "classes_")
+        if not isinstance(self._analysis, CohortAnalysis):
+            raise NotFittedError("There is no cohort; fit with sample=, each unlabelled row's.")
+        return self._analysis
+
+    def _open_set(self) -> Analysis | CohortAnalysis:
         check_is_fitted(self, "classes_")
         if self._closed_set:
             raise NotFittedError(_NO_UNLABELLED)
@@ -573,10 +720,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def _begin_checking(self) -> Checking:
         analysis, classes = self._open_set(), self._labels()
         if self._checking is None:
-            x, chances = self.data_.x_test, np.zeros((len(self.data_.x_test), len(classes)))
+            chances = np.zeros((len(self.data_.x_test), len(classes)))
             with self._running():
-                if can_classify(analysis.result):
-                    chances = self._remarks.listed((self._learned or analysis.posterior)(x))
+                if isinstance(analysis, CohortAnalysis) or can_classify(analysis.result):
+                    chances = self._remarks.listed(self._own_chances())
                 self._checking = analysis.checking(classes, chances)
         return self._checking
 
@@ -585,13 +732,20 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             return None
         if (level := self._level(level) or self.level) == self._checked.level:
             return self._checked
+        if isinstance(self._analysis, CohortAnalysis):
+            self._analysis.at_level(level)  # which refuses
         with self._running():
             return self._checking.answer(level)
 
+    def _own_chances(self) -> np.ndarray:
+        """The unlabelled rows' posterior, over the classes that were fitted."""
+        if isinstance(self._analysis, CohortAnalysis):
+            return self._analysis.chances()
+        return (self._learned or self._analysis.posterior)(self.data_.x_test)
+
     def _predicted(self) -> np.ndarray:
         """The unlabelled rows' classes, in the core's order."""
-        chances = (self._learned or self._analysis.posterior)(self.data_.x_test)
-        listed = self._remarks.listed
+        chances, listed = self._own_chances(), self._remarks.listed
         chosen = self._order[self._least_cost(listed(chances)[:, self._order])]
         codes = listed(np.arange(chances.shape[1]), -1)[chosen]
         codes = np.where(codes < 0, chances.argmax(1), codes)  # a cost may choose a class set aside
@@ -604,14 +758,16 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """`predict_proba`, and what to warn of."""
         check_is_fitted(self, "classes_")
         posterior, messages = self._learned or self._analysis.posterior, dict[str, str]()
-        blocks, rows = [], []
+        blocks, rows, is_cohort = [], [], isinstance(self._analysis, CohortAnalysis)
         with self._running():
             for x in self._inputs.features(self, X, messages):
                 blocks.append(posterior(self._inputs.filled(x)))
-                rows += [digests(x)] if self._checked else []
-        chances = self._remarks.listed(np.concatenate(blocks))
+                rows += [digests(x)] if self._checked or is_cohort else []
+        chances, sample = np.concatenate(blocks), self._inputs.digests
+        if is_cohort:
+            chances = cohorts.recognised(self._cohort(), sample, np.concatenate(rows), chances)  # type: ignore[arg-type]
+        chances = self._remarks.listed(chances)
         if self._checked is not None:
-            sample = self._inputs.digests
             sample = digests(self.data_.x_test) if sample is None else sample
             own = checked_rows.classes_of(self._checked, sample, np.concatenate(rows))
             chances[own >= 0] = np.eye(chances.shape[1])[own[own >= 0]]

@@ -14,7 +14,8 @@ from osls_jax._model.data import Data
 from osls_jax._support.storing import stored
 from osls_jax._tables import typed
 from osls_jax._tables.columns import Columns, read_columns, unseen
-from osls_jax._tables.features import Encoder, prepare
+from osls_jax._tables.features import Encoder
+from osls_jax._tables.pool import Pool
 from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
@@ -52,6 +53,32 @@ class Samples(NamedTuple):
         checked = _aligned(model, other, "X_unlabeled", self.columns)
         return self._replace(parts={"X": self.parts["X"], "X_unlabeled": checked})
 
+    def pooled(
+        self, rows: Rows, seed: int, remarks: Remarks, keep: bool, earlier: tuple[int, ...]
+    ) -> tuple[Pool, Reduction | None]:
+        """Their columns, and what made those dense. What is found on the way joins `remarks`.
+
+        Args:
+            keep: whether to use row numbers as features.
+            earlier: the columns that were found to be such beside another sample.
+        """
+        parts, reduction = self.parts, None
+        if any(isinstance(part, Table) for part in parts.values()):
+            titles = _titles(self.columns, self.width)
+            columns = read_columns([_table(*each, titles) for each in parts.items()], titles)
+        else:
+            if any(map(sparse.issparse, parts.values())):
+                x = sparse.vstack([sparse.csr_array(part) for part in parts.values()], "csr")
+                if is_large(x):
+                    reduction = Reduction.of(x[np.flatnonzero(rows.weights)], seed, remarks)
+                x = x.toarray() if reduction is None else reduction(x)
+            else:
+                x = np.vstack(list(parts.values()))
+            titles = reduction.names if reduction else _titles(self.columns, self.width)
+            columns = Columns(titles, x, {})
+        left_out = row_numbers(columns, rows, keep, "keep_row_numbers=True", remarks)
+        return Pool(columns, rows, remarks, () if keep else tuple({*left_out, *earlier})), reduction
+
     @property
     def sizes(self) -> dict[str, int]:
         return {
@@ -81,39 +108,12 @@ class Inputs:
 
     @classmethod
     def fit(
-        cls,
-        samples: Samples,
-        rows: Rows,
-        seed: int,
-        remarks: Remarks,
-        keep: bool,
-        earlier: tuple[int, ...],
-    ) -> tuple["Inputs", Data]:
-        """The rule and the core's data. What is found on the way joins `remarks`.
-
-        Args:
-            keep: whether to use row numbers as features.
-            earlier: the columns that were found to be such beside another sample.
-        """
-        parts, reduction = samples.parts, None
-        if any(isinstance(part, Table) for part in parts.values()):
-            titles = _titles(samples.columns, samples.width)
-            columns = read_columns([_table(*each, titles) for each in parts.items()], titles)
-        else:
-            if any(map(sparse.issparse, parts.values())):
-                x = sparse.vstack([sparse.csr_array(part) for part in parts.values()], "csr")
-                if is_large(x):
-                    reduction = Reduction.of(x[np.flatnonzero(rows.weights)], seed, remarks)
-                x = x.toarray() if reduction is None else reduction(x)
-            else:
-                x = np.vstack(list(parts.values()))
-            titles = reduction.names if reduction else _titles(samples.columns, samples.width)
-            columns = Columns(titles, x, {})
-        left_out = row_numbers(columns, rows, keep, "keep_row_numbers=True", remarks)
-        left_out = () if keep else tuple({*left_out, *earlier})
-        data, encoder = prepare(columns, rows, seed, remarks, left_out)
-        own = digests(encoder.unfilled(columns.values[rows.classes < 0]))
-        return cls(samples.columns, reduction, encoder, left_out, own), data
+        cls, samples: Samples, pool: Pool, reduction: Reduction | None, seed: int
+    ) -> tuple["Inputs", Data, Remarks]:
+        """The rule, the core's data and the remarks, from what `Samples.pooled` gave."""
+        data, encoder, remarks = pool.prepare(seed)
+        own = digests(encoder.unfilled(pool.columns.values[pool.rows.classes < 0]))
+        return cls(samples.columns, reduction, encoder, pool.left_out, own), data, remarks
 
     def names(self, width: int) -> list[str]:
         """The names of the core's `width` features."""

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from osls_jax._methods.result import Result
-from osls_jax._model.status import CHECK_ROWS
 from osls_jax._support.storing import stored
 from osls_jax._support.text import share, span
 from osls_jax._tables.remarks import Remarks, listed
 
-NAME = "checked"
+NAME, REASON = "checked", "rows were checked"
 
 
 @stored
@@ -100,14 +99,6 @@ class Checked:
             "without_blanks": hopeful and {"lower": hopeful.lower, "upper": hopeful.upper},
             "next_round": further and {"checks": further[0], "length": further[1]},
         }
-
-
-def of_model_alone(warnings: Mapping[str, str]) -> dict[str, str]:
-    """A model's warnings once checked rows give the shares, of which they no longer speak."""
-    return {
-        key: f"Of the model alone: {text.removesuffix(CHECK_ROWS).rstrip()}"
-        for key, text in warnings.items()
-    }
 
 
 def _novel(result: Any) -> str:

@@ -1,9 +1,11 @@
 """How groups of the rows called novel differ from the known class that each lies nearest to."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._methods.projection import LEAST_VARIANCE, within_classes
@@ -11,8 +13,10 @@ from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
 from osls_jax._model.numerics import dot
 from osls_jax._runtime.compiling import compiled
+from osls_jax._support.text import share
 
 LEAST_ROWS = 8  # of a class in each sample, for its centre to be measured
+_NAMED = 3  # features, in a sentence
 
 
 class Standardised(NamedTuple):
@@ -61,3 +65,29 @@ def novel_contrast(data: Data, predicted: Int[Array, "m"], groups: Bool[Array, "
     gaps = (centres.T[classes:, None] - known.T[None]) / rows.deviations[None, None]
     nearest = (gaps**2).sum(2).argmin(1)
     return Contrast(sizes[0, classes:], nearest, gaps[jnp.arange(len(gaps)), nearest])
+
+
+def described(
+    contrast: Contrast, group: int, labels: Sequence[Any], features: Sequence[str]
+) -> dict[str, Any]:
+    """A group's nearest known class, and where it differs from that most."""
+    differences = largest(contrast.by_feature[group], features)
+    return {"nearest": labels[int(contrast.nearest[group])], "differences": differences}
+
+
+def gaps(found: Mapping[str, Any]) -> str:
+    """The differences of `described`."""
+    return ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
+
+
+def in_words(cluster: Mapping[str, Any]) -> str:
+    """A cluster that has been `described`, with its share and its rows."""
+    return (
+        f"Cluster {cluster['cluster']}: share {share(cluster['share'])}, {cluster['rows']} rows, "
+        f"nearest to class {cluster['nearest']}, differs most in {gaps(cluster)}."
+    )
+
+
+def largest(values: Any, features: Sequence[str]) -> dict[str, float]:
+    """The few features whose values are furthest from 0, with those values."""
+    return {features[j]: float(values[j]) for j in np.argsort(-np.abs(values))[:_NAMED]}

@@ -16,8 +16,8 @@ from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
 from osls_jax._model.status import Status
 from osls_jax._report import fields, trials, warnings
-from osls_jax._report.checked import NAME, Checked, of_model_alone
-from osls_jax._report.contrast import Contrast
+from osls_jax._report.checked import NAME, REASON, Checked
+from osls_jax._report.contrast import Contrast, described, gaps, in_words
 from osls_jax._support.text import printable, share, span, table
 from osls_jax._tables.remarks import Remarks
 
@@ -113,7 +113,7 @@ class Report:
         """The known class nearest to the rows called novel, and where they differ from it most."""
         if self.contrast is None or self.contrast.sizes[0] < LEAST_ROWS:
             return None
-        return self._contrast(0)
+        return described(self.contrast, 0, self.labels, self.features)
 
     def novel_clusters(self) -> list[dict[str, Any]] | None:
         """The same for each cluster, with its rows and its part of the novel share."""
@@ -122,15 +122,9 @@ class Report:
         sizes, rows = self.contrast.sizes, np.bincount(self.clusters[self.clusters >= 0])
         return [
             {"cluster": k, "rows": count, "share": self.result.pi[-1] * sizes[k + 1] / sizes[0]}
-            | self._contrast(k + 1)
+            | described(self.contrast, k + 1, self.labels, self.features)
             for k, count in enumerate(rows.tolist())
         ]
-
-    def _contrast(self, group: int) -> dict[str, Any]:
-        assert self.contrast is not None
-        differences = warnings.largest(self.contrast.by_feature[group], self.features)
-        nearest = self.labels[int(self.contrast.nearest[group])]
-        return {"nearest": nearest, "differences": differences}
 
     def selected(self) -> list[str] | None:
         """The features that the answer uses, if it selects some."""
@@ -158,29 +152,32 @@ class Report:
             return found
         ends = self._ends(self.result)
         own = self.checked.warnings(self.classes, ends["lower"], ends["upper"])
-        return dict(own) | of_model_alone(found)
+        return dict(own) | warnings.of_another("the model alone", found)
+
+    def about(self) -> list[str]:
+        """What the answer was made from, and by which estimate."""
+        sizes = (
+            f"{self.sizes[:-1].sum():.10g} labelled rows, {self.sizes[-1]:.10g} unlabelled rows, "
+            f"{len(self.features)} features."
+        )
+        own = f"{self.description}, since {self.reason}."
+        if self.checked is None:
+            return [sizes, f"Estimate: {own}"]
+        checked = f"Estimate: from {len(self.checked.rows)} checked rows; it holds under any drift."
+        return [sizes, checked, f"The model alone: {own}"]
+
+    def findings(self, *, clusters: bool = False) -> list[str]:
+        """The sentences that follow the shares, with or without those on the rows called novel."""
+        if self.checked is None:
+            return self._findings(clusters)
+        own = self.checked.sentences()
+        return [*own, "", "The model's own findings:", *self._findings(clusters)]
 
     def text(self) -> str:
         """The report for people."""
-        about, findings = [f"Estimate: {self.description}, since {self.reason}."], self._findings()
-        if (checked := self.checked) is not None:
-            about = [
-                f"Estimate: from {len(checked.rows)} checked rows; it holds under any drift.",
-                f"The model alone: {self.description}, since {self.reason}.",
-            ]
-            findings = [*checked.sentences(), "", "The model's own findings:", *findings]
-        lines = [
-            f"{self.sizes[:-1].sum():.10g} labelled rows, {self.sizes[-1]:.10g} unlabelled rows, "
-            f"{len(self.features)} features.",
-            *map(printable, about),
-            "",
-            self._table(),
-            "",
-            *map(printable, findings),
-        ]
-        return "\n".join(
-            lines + [printable(f"Warning: {text}") for text in self.warnings().values()]
-        )
+        warned = (f"Warning: {text}" for text in self.warnings().values())
+        after = map(printable, [*self.findings(clusters=True), *warned])
+        return "\n".join([*map(printable, self.about()), "", self._table(), "", *after])
 
     def _table(self) -> str:
         header, columns = ["class"], [self.classes]
@@ -196,7 +193,7 @@ class Report:
                 columns.append([*map(span, *ends)])
         return table(header, zip(*columns, strict=True))
 
-    def _findings(self) -> list[str]:
+    def _findings(self, clusters: bool) -> list[str]:
         lines, moved = [], fields.drift_of(self.result)
         if moved:
             lines += self._moves(moved)
@@ -221,7 +218,7 @@ class Report:
                 )
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
-        lines += self._readings() + self._novel_rows()
+        lines += self._readings() + (self._novel_rows() if clusters else [])
         if self.data.num_known == 1 and not moved:
             lines.append("With one known class, its drift cannot be told from a novel class.")
         if (tried := self._trials()) is not None:
@@ -254,19 +251,11 @@ class Report:
         )
 
     def _novel_rows(self) -> list[str]:
-        def gaps(found: dict[str, Any]) -> str:
-            return ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
-
         if len(clusters := self.novel_clusters() or []) > 1:
             return [
                 f"The rows called novel form {len(clusters)} clusters. Differences from the "
                 "nearest known class are in standard deviations.",
-                *(
-                    f"  Cluster {each['cluster']}: share {share(each['share'])}, "
-                    f"{each['rows']} rows, "
-                    f"nearest to class {each['nearest']}, differs most in {gaps(each)}."
-                    for each in clusters
-                ),
+                *(f"  {in_words(each)}" for each in clusters),
             ]
         if (found := self.novel_features()) is None:
             return []
@@ -330,7 +319,7 @@ class Report:
         }
 
     def _answer(self, checked: Checked | None = None) -> dict[str, Any]:
-        name, reason = (NAME, "rows were checked") if checked else (self.name, self.reason)
+        name, reason = (NAME, REASON) if checked else (self.name, self.reason)
         return {"estimate": name, "reason": reason, **self._shares((checked or self).result)}
 
     def _listed(self, fitted: Any, fill: Any = 0.0) -> Any:

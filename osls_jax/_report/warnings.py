@@ -1,6 +1,6 @@
 """Reasons to doubt a concrete result, each under a stable key."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS, says_nothing
 from osls_jax._model.status import CHECK_ROWS, Status
 from osls_jax._report import fields
+from osls_jax._report.contrast import largest
 from osls_jax._report.moves import DriftCheck
 from osls_jax._solvers.fit import Fit, nearest_rival
 from osls_jax._support.text import share, span
@@ -19,7 +20,6 @@ Warnings = Iterator[tuple[str, str]]
 _TEST_LEVEL = 0.05
 _FEW_ROWS = 10  # in a sample
 _CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
-_NAMED = 3  # features, in a sentence
 _MANY_REPEATS = 0.05  # of a sample's rows; fewer are only mentioned in the report
 _ADVICE = "prefer the robust estimate"
 _NOT_ALLOWED = (
@@ -111,9 +111,12 @@ def both_readings(result: Any) -> str:
     )
 
 
-def largest(values: Any, features: Sequence[str]) -> dict[str, float]:
-    """The few features whose values are furthest from 0, with those values."""
-    return {features[j]: values[j] for j in np.argsort(-np.abs(values))[:_NAMED]}
+def of_another(estimate: str, warnings: Mapping[str, str]) -> dict[str, str]:
+    """The warnings of an estimate that is no longer the answer."""
+    return {
+        key: f"Of {estimate}: {text.removesuffix(CHECK_ROWS).rstrip()}"
+        for key, text in warnings.items()
+    }
 
 
 def of_status(status: Status) -> Warnings:

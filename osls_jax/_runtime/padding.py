@@ -40,6 +40,8 @@ def padded(data: "Data", room: int = 0) -> "Data":
     }
     if data.batch is not None:
         arrays["batch"] = lengthened(data.batch, n)
+    if data.sample is not None:
+        arrays["sample"] = lengthened(data.sample, m)
     return dataclasses.replace(data, **arrays)
 
 

@@ -8,14 +8,16 @@ import time
 from collections.abc import Iterator
 
 _PATIENCE, _REFRESH = 2.0, 0.2  # seconds
+_BAR = 20  # characters
 _STAGES = contextvars.ContextVar[list[str] | None]("stages", default=None)
 
 
 @contextlib.contextmanager
-def shown() -> Iterator[None]:
+def shown(*, in_notebooks: bool = False) -> Iterator[None]:
     """Show the stages within on standard error, if that is a terminal. The line is then erased."""
     stream = sys.stderr
-    if _STAGES.get() is not None or not getattr(stream, "isatty", bool)():
+    is_notebook = in_notebooks and type(stream).__module__.startswith("ipykernel")
+    if _STAGES.get() is not None or not (is_notebook or getattr(stream, "isatty", bool)()):
         yield
         return
     stages: list[str] = []
@@ -37,6 +39,11 @@ def shown() -> Iterator[None]:
         finished.set()
         drawer.join()
         _STAGES.reset(token)
+
+
+def bar(done: int, total: int, units: str) -> contextlib.AbstractContextManager[None]:
+    """A `stage` that shows how much of the work is done."""
+    return stage(f"[{'#' * (_BAR * done // total):-<{_BAR}}] {done} of {total} {units}")
 
 
 @contextlib.contextmanager

@@ -1,15 +1,13 @@
 """Which rows and columns of the command's files are used, and for what."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from osls_jax._model.data import Data
-from osls_jax._tables.columns import Columns, is_text, read_columns
-from osls_jax._tables.features import prepare
+from osls_jax._tables.columns import is_text, read_columns
 from osls_jax._tables.labels import read_batches, read_labels
+from osls_jax._tables.pool import Pool, members
 from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
@@ -23,15 +21,11 @@ class Selection(NamedTuple):
     Attributes:
         known: the known classes' labels.
         test: the table that holds the unlabelled rows.
-        left_out: the columns that are row numbers.
     """
 
     known: list[str]
-    columns: Columns
-    rows: Rows
-    remarks: Remarks
+    pool: Pool
     test: Table
-    left_out: tuple[int, ...]
 
     @classmethod
     def of(
@@ -43,6 +37,7 @@ class Selection(NamedTuple):
         marker: str | None,
         by: str | None = None,
         batch: str | None = None,
+        of_samples: Sequence[str] = (),
         *,
         keep_row_numbers: bool = False,
         least_rows: int = 0,
@@ -50,11 +45,12 @@ class Selection(NamedTuple):
         """Choose as the command's flags say. A class of under `least_rows` is set aside."""
         train, test = tables[0], tables[-1]
         column = train.index(label, "name one of them with --label")
-        if by is not None:
-            drop = [*drop, test.names[test.index(by, "name one of them with --by")]]
-            test.require_values(test.index(by, ""))
-            if train.find(by) == column and test is train:
-                raise ValueError(f"{by!r} is the label, so it cannot be --by too.")
+        flags = dict.fromkeys(of_samples, "--compare or --pairs") | ({by: "--by"} if by else {})
+        for name, flag in flags.items():
+            drop = [*drop, test.names[test.index(name, f"name one of them with {flag}")]]
+            test.require_values(test.index(name, ""))
+            if train.find(name) == column and test is train:
+                raise ValueError(f"{name!r} is the label, so it cannot be {flag} too.")
         if batch is not None:
             drop = [*drop, train.names[train.index(batch, "name one of them with --batch")]]
             if train.find(batch) == column:
@@ -80,32 +76,17 @@ class Selection(NamedTuple):
         remarks, keep = Remarks(notes), keep_row_numbers or bool(features)
         left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
         rows = set_aside(rows, known, least_rows, remarks)
-        return cls(known, columns, rows, remarks, test, left_out)
+        return cls(known, Pool(columns, rows, remarks, left_out), test)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:
         """For each value of this column, in order of appearance, its unlabelled rows' positions."""
         (cells,) = self.to_join([by])[1].values()
-        names, first, codes = np.unique(cells.astype(str), return_index=True, return_inverse=True)
-        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        return {str(names[index]): rows[index] for index in np.argsort(first)}
-
-    def prepare(
-        self, seed: int, group: np.ndarray | None = None
-    ) -> tuple[Data, list[str], Remarks]:
-        """The core's data, its features' names and the remarks, for all rows or for one group."""
-        columns, rows, remarks = self.columns, self.rows, self.remarks
-        if group is not None:
-            kept = rows.classes >= 0
-            kept[np.flatnonzero(~kept)[group]] = True
-            columns, rows = columns._replace(values=columns.values[kept]), rows.take(kept)
-            remarks = dataclasses.replace(remarks, notes=[], gaps=[], warnings={**remarks.warnings})
-        data, encoder = prepare(columns, rows, seed, remarks, self.left_out)
-        return data, list(encoder.features), remarks
+        return {str(cells[rows[0]]): rows for rows in members(cells.astype(str))}
 
     @property
     def unlabelled(self) -> np.ndarray:
         """Which rows of `test` are."""
-        return self.rows.classes[-len(self.test.lines) :] < 0
+        return self.pool.rows.classes[-len(self.test.lines) :] < 0
 
     def to_join(self, drop: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The unlabelled rows' numbers, and their cells in the dropped columns."""

@@ -1,0 +1,1 @@
+"""Many unlabelled samples: an answer for each, and what they show together."""

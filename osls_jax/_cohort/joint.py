@@ -1,0 +1,127 @@
+"""The samples' shares from one likelihood, where the paper's model is seen to hold for them all."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from osls_jax._analysis.analysis import running_on
+from osls_jax._cohort.answers import Answer, Question, part_of
+from osls_jax._inference.distributions import masses
+from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._methods.auto import Auto
+from osls_jax._methods.robust.mele_checks import rows_needed
+from osls_jax._methods.robust.method import Robust
+from osls_jax._model.data import Data
+from osls_jax._model.params import posterior
+from osls_jax._model.status import Status
+from osls_jax._report.warnings import of_another
+from osls_jax._runtime import padding, progress
+from osls_jax._runtime.deferred import concrete
+from osls_jax._runtime.store import Store
+from osls_jax._solvers.fit import fit
+from osls_jax._tables.remarks import Remarks
+
+REASON = "the density ratio model is seen to hold for the samples together"
+_MOST_SAMPLES = 200  # the intervals' work grows with their number squared: half a minute at this
+_LEVEL = 0.01  # of the test that the samples have the same classes
+_UNFIT = {"drift", "repeated_rows", "not_converged", "starts_disagree"}  # warnings that rule it out
+_OF_THE_COUNT = {"no_novel_class", "overlap"}  # warnings that then no longer apply
+
+
+def pooled(
+    question: Question,
+    data: Data,
+    answers: Mapping[Any, Answer],
+    remarks: Remarks,
+    store: Store | None,
+) -> dict[Any, Answer]:
+    """New answers for the samples in which no drift was found, or none.
+
+    They must be most of the cohort. As one sample, they must pass the checks that let the MELE
+    replace the count; and then each must have the mean that the joint fit gives it.
+    """
+    answered = {name: each for name, each in answers.items() if not each.error}
+    still = {k: each for k, each in answered.items() if not _UNFIT & set(each.found["warnings"])}
+    labelled = np.bincount(data.y_train, data.weights_train)
+    if (
+        not isinstance(question.method, Auto | Robust)
+        or not max(1, len(answered) / 2) < len(still) <= _MOST_SAMPLES
+        or labelled.min() < rows_needed(data.x_train.shape[1])
+    ):
+        return {}
+    members = [each.rows for each in still.values()]
+    data = dataclasses.replace(part_of(data, np.concatenate(members)), batch=None)
+    with progress.stage("fitting the samples together"), running_on(data, store):
+        as_one = question._replace(method=Robust(**_shared(question.method))).of(data)
+        try:
+            as_one.run()
+        except ValueError:
+            return {}
+        names = [*range(data.num_known + 1)], [""] * data.x_train.shape[1]
+        if as_one.name != "mele" or _UNFIT & set(as_one.warnings(*names)):
+            return {}
+        codes = np.repeat(np.arange(len(still), dtype=np.int32), [*map(len, members)])
+        data = padding.padded(dataclasses.replace(data, sample=codes, num_samples=len(still)))  # type: ignore[arg-type]
+        found = concrete(fit(data, as_one.mele.ridge, as_one.mele.method))
+        if found.status > Status.BOUNDARY:
+            return {}
+        if _p_values(data, found.pi, concrete(masses(found.params, data))).min() < _LEVEL / len(
+            still
+        ):
+            return {}
+        bound = normal_quantile(check_level(question.level, data))
+        ends = concrete(intervals_within(found, data, bound))
+        chances = concrete(posterior(found.params, data.x_test, sample=data.sample))[: len(codes)]
+    shares = np.stack([found.pi, ends.lower, ends.upper], 1)
+    return {
+        name: _with(each, shares[s], ends.status[s], remarks, chances[codes == s])
+        for s, (name, each) in enumerate(still.items())
+        if ends.status[s].max() <= Status.BOUNDARY
+    }
+
+
+def _shared(method: Any) -> dict[str, Any]:
+    return {name: getattr(method, name) for name in vars(Robust())}
+
+
+def _p_values(data: Data, pi: Any, mass: Any) -> np.ndarray:
+    """Of each sample's mean being that of its mixture of the fitted classes, by a χ² test.
+
+    The shares were fitted to the sample, so the directions in which they move its mean are left
+    out. The features' squares are included, so that some directions are always left.
+    """
+    x = np.vstack([data.x_train, data.x_test])
+    weights = np.append(data.weights_train, data.weights_test)
+    x = x - np.average(x, 0, weights)
+    x /= np.sqrt(np.average(x**2, 0, weights)) + 1e-300
+    x = np.hstack([x, x**2])
+    means, seconds = mass @ x, np.stack([(x.T * each) @ x for each in mass])
+    rows, found = x[len(data.x_train) :], []
+    for s, shares in enumerate(pi):
+        own, mean = np.asarray(data.weights_test) * (data.sample == s), shares @ means
+        variances, axes = np.linalg.eigh(np.tensordot(shares, seconds, 1) - np.outer(mean, mean))
+        varies = variances > 1e-9 * variances[-1]
+        whiten = axes[:, varies] / np.sqrt(variances[varies])
+        gap, moves = (own @ rows / own.sum() - mean) @ whiten, (means[1:] - means[0]) @ whiten
+        steps, _, rank, _ = np.linalg.lstsq(moves.T, gap)
+        statistic = own.sum() * np.sum((gap - steps @ moves) ** 2)
+        found.append(special.chdtrc(len(gap) - rank, statistic) if len(gap) > rank else 1.0)
+    return np.array(found)
+
+
+def _with(answer: Answer, ends: Any, statuses: Any, remarks: Remarks, chances: Any) -> Answer:
+    pi, lower, upper = ends
+    listed, own = remarks.listed, answer.found["warnings"]
+    names = [Status(int(code)).name.lower() for code in listed(statuses, Status.BOUNDARY)]
+    found = {
+        **answer.found,
+        **{"estimate": "mele", "reason": REASON, "status": "converged", "interval_status": names},
+        **{"shares": listed(pi), "lower": listed(lower), "upper": listed(upper, 1)},
+        "warnings": of_another(
+            "the sample alone", {k: own[k] for k in own if k not in _OF_THE_COUNT}
+        ),
+    }
+    return dataclasses.replace(answer, found=found, chances=chances, joint=True)
