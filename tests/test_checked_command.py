@@ -209,7 +209,6 @@ def test_a_file_from_another_test_is_refused(folder, other, message):
         (["--to-check=x.xlsx"], "writes CSV"),
         (["--checks=5"], "goes with --to-check"),
         (["--at-random"], "goes with --checked"),
-        (["--to-check=x.csv", "--by=ticket"], "for one sample"),
     ],
 )
 def test_no_flag_costs_finished_work(folder, flags, message):

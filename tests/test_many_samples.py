@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import cohorts
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,3 +89,58 @@ def test_the_table_has_a_line_for_each_group(files, capsys):
     assert {line.split()[1] for line in lines[2:]} == set(SIZES)
     assert main([*files[1], "--by=nothing"]) == 2
     assert "name one of them with --by" in capsys.readouterr().err
+
+
+@pytest.fixture
+def patients(tmp_path, monkeypatch):
+    """Files of twelve samples in two groups, a function that runs the command, and the rows."""
+    x, y, u, _, sample = rows = cohorts.twelve()[0]
+    status = np.repeat(["healthy", "ill"], 2400)
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame(x, columns=list("pqr")).assign(kind=y).to_csv("train.csv", index=False)
+    test = pd.DataFrame(u, columns=list("pqr")).assign(donor=sample, status=status)
+    test.to_csv("test.csv", index=False)
+    usual = "--label=kind", "--by=donor", "--estimate=mele", "--resamples=0", "--json"
+    return lambda *flags: main(["fit", "train.csv", "test.csv", *usual, *flags]), rows, test
+
+
+def test_the_command_gives_the_estimators_cohort_comparison_and_checks(patients, capsys, tmp_path):
+    run, rows, test = patients
+    assert run("--compare=status", "--report=r.html", "--to-check=c.csv", "--checks=240") == 0
+    answer, model = json.loads(capsys.readouterr().out), cohorts.fitted(*rows, estimate="mele")
+    shares = np.ravel([each["shares"] for each in answer["groups"]])
+    assert_allclose(shares, model.cohort_.to_frame().share, atol=1e-7)
+    expected = model.cohort_.compare(test.groupby("donor").status.first())
+    pd.testing.assert_frame_equal(pd.DataFrame(answer["comparison"]), expected, rtol=1e-4)
+    assert "status: ill vs healthy" in (tmp_path / "r.html").read_text("utf-8")
+
+    asked = pd.read_csv("c.csv")
+    assert_array_equal(np.sort(asked.row - 2), np.sort(model.rows_to_check(240)))
+    asked.assign(kind=rows[3][asked.row - 2]).to_csv("done.csv", index=False)
+    assert run("--drop=status", "--checked=done.csv") == 0
+    answer = json.loads(capsys.readouterr().out)
+    model.add_checks(asked.row - 2, rows[3][asked.row - 2])
+    assert_allclose(answer["shares"], model.proportions_, atol=1e-7)
+    upper = np.ravel([each["upper"] for each in answer["groups"]])
+    assert_allclose(upper, model.cohort_.to_frame().upper, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("flags", "change", "message"),
+    [
+        (["--compare=status"], {5: "ill"}, "row 7: 'status' is 'ill' here, but 'healthy' earlier"),
+        (["--compare=status"], dict.fromkeys(range(400), ""), "no value for the samples 's0'"),
+        (["--compare=status"], dict.fromkeys(range(400), "odd"), "'odd' has one sample"),
+        (["--compare=nothing"], {}, "nothing"),
+        (["--pairs=status"], {}, "goes with --compare"),
+        (["--monitor"], {}, "cannot use --monitor"),
+        (["--report=r.pdf"], {}, "end its name in .html"),
+    ],
+)
+def test_a_faulty_comparison_is_refused_before_the_fit(patients, capsys, flags, change, message):
+    run, _, test = patients
+    test.loc[list(change), "status"] = list(change.values())
+    test.to_csv("test.csv", index=False)
+    assert run(*flags) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, message in printed.err) == ("", True)
