@@ -35,7 +35,9 @@ def test_each_sample_is_answered_as_if_alone_and_the_whole_is_their_mean():
     assert_allclose(shares_of(model)[:2], truth[:2], atol=0.003)
     assert shares_of(model).loc["s2"].isna().all()
     assert_allclose(model.proportions_, np.average(shares_of(model)[:2], 0, [400, 90]))
-    assert_allclose(model.intervals()[:, 1], np.average(shares_of(model, "upper")[:2], 0, [400, 90]))
+    assert_allclose(
+        model.intervals()[:, 1], np.average(shares_of(model, "upper")[:2], 0, [400, 90])
+    )
     assert np.mean(model.predict(u) == hidden) > 0.99
     assert np.mean(model.predict(u + 1e-3) == hidden) > 0.98
     with pytest.raises(ValueError, match="level that it was fitted with"):
@@ -92,16 +94,19 @@ def test_samples_of_many_sizes_share_their_programs():
 
 
 def test_a_stored_cohort_takes_a_further_sample_without_fitting_the_others():
-    (x, y, u, hidden, sample), whole = cohorts.twelve()
+    x, y, u, _, sample = rows = cohorts.twelve()[0]
+    whole = cohorts.fitted(*rows, estimate="mele")
     old = sample != "s11"
-    model = pickle.loads(pickle.dumps(cohorts.fitted(x, y, u[old], 0, sample[old], estimate="mele")))
+    model = pickle.loads(
+        pickle.dumps(cohorts.fitted(x, y, u[old], 0, sample[old], estimate="mele"))
+    )
     before = model.cohort_.to_frame()
     with mock.patch.object(answers, "_answer", wraps=answers._answer) as spy:
         model.add_samples(u[~old], "s11")
     assert spy.call_count == 1
     pd.testing.assert_frame_equal(model.cohort_.to_frame()[:-4], before)
-    assert_allclose(shares_of(model), shares_of(whole), atol=0.02)
-    assert np.mean(model.predict(u[~old]) == hidden[~old]) > 0.98
+    assert_allclose(shares_of(model), shares_of(whole), atol=1e-6)
+    assert_array_equal(model.predict(u[~old]), whole.predict(u[~old]))
     with pytest.raises(ValueError, match="already has a sample 's3'"):
         model.add_samples(u[:50], "s3")
     assert len(model.cohort_.samples) == 12

@@ -43,7 +43,10 @@ def test_two_groups_of_like_samples_get_the_t_test(cohort, shares):
 def test_pairs_get_the_paired_test(cohort, shares):
     table = GROUPS.to_frame().assign(patient=[*range(6), 5, 0, 1, 2, 3, 4])
     expected = stats.ttest_rel(shares.novel.iloc[[7, 8, 9, 10, 11, 6]], shares.novel[:6])
-    for found in cohort.compare(table, pairs="patient"), cohort.compare(GROUPS, pairs=table.patient):
+    for found in (
+        cohort.compare(table, pairs="patient"),
+        cohort.compare(GROUPS, pairs=table.patient),
+    ):
         assert found.p_value.iloc[-1] == pytest.approx(expected.pvalue)
 
 

@@ -14,7 +14,7 @@ from osls_jax._methods.robust.method import RobustResult
 from osls_jax._methods.trials import Trials
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
-from osls_jax._runtime import progress
+from osls_jax._runtime import padding, progress
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support.storing import stored
@@ -148,7 +148,8 @@ def _answer(
         report = analysis.report(*asked, question.resamples, fdr=question.fdr, classify=False)
         result, chances = report.result, None
         if can_classify(result):
-            chances = (posterior or analysis.posterior)(data.x_test)
+            x = padding.lengthened(data.x_test, room)  # one shape for all
+            chances = (posterior or analysis.posterior)(x)[: len(rows)].copy()
         size = float(analysis.distinct_weights().sum())
     moves, known = getattr(getattr(result, "if_drifted", result), "displacement", np.nan), result.pi
     moved = float(np.sqrt(np.average(np.square(moves) + 0 * known[:-1], weights=known[:-1] + 1e-9)))

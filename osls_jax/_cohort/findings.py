@@ -78,17 +78,8 @@ class Findings(NamedTuple):
 
     def cluster_sentences(self) -> list[str]:
         """One for each cluster."""
-        count = len(self.cohort.answers)
-        return [
-            f"{in_words(each)} "
-            + (
-                f"Samples with {LEAST_ROWS} rows of it or more: "
-                + (f"all {count}." if len(names) == count else f"{listed(map(str, names))}.")
-                if (names := each["samples"])
-                else f"No sample has {LEAST_ROWS} rows of it."
-            )
-            for each in self.clusters
-        ]
+        every = list(self.cohort.answers)
+        return [f"{in_words(each)} {_held_by(each['samples'], every)}" for each in self.clusters]
 
     def text(self) -> str:
         """The report for people."""
@@ -251,6 +242,15 @@ def _clusters(
             **described(contrast, k + 1, labels, cohort.features),
             "shares": dict(zip(cohort.answers, shares[:, k].tolist(), strict=True)),
         }
+
+
+def _held_by(names: list[Any], every: list[Any]) -> str:
+    if not names:
+        return f"No sample has {LEAST_ROWS} rows of it."
+    which, others = ", ".join(map(str, names)), [str(k) for k in every if k not in names]
+    if len(others) < len(names):
+        which = f"all but {', '.join(others)}" if others else f"all {len(every)}"
+    return f"Samples with {LEAST_ROWS} rows of it or more: {which}."
 
 
 def _of_comparison(found: Comparison) -> str:

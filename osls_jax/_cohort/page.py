@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from osls_jax._cohort import findings, monitoring
+from osls_jax._cohort.comparison import Comparison
 from osls_jax._cohort.findings import Findings
 from osls_jax._report import html, page
 from osls_jax._report.html import section, tag
@@ -27,7 +28,7 @@ def write(path: PathLike, found: Findings) -> None:
             " The shares sum to 1, so when one class rises the others fall."
             * (compared.relative_to is None),
         )
-        sections.append(section("Comparison", about, html.table(*findings.effects_table(compared))))
+        sections.append(section("Comparison", about, *_effects(compared)))
     if (watch := found.monitor) is not None:
         about = tag(
             "p",
@@ -46,6 +47,19 @@ def write(path: PathLike, found: Findings) -> None:
         ),
     ]
     page.write(path, f"Class shares in {len(cohort.answers)} samples", found.sentences(), sections)
+
+
+def _effects(compared: Comparison) -> Iterator[Any]:
+    """A table for each term, narrow enough for a phone."""
+    (label, _, size, interval, *tests), rows, _ = findings.effects_table(compared)
+    for term in dict.fromkeys(row[1] for row in rows):
+        own = [
+            [k, tag("span", effect, " ", tag("small", span)), *p_values]
+            for k, of, effect, span, *p_values in rows
+            if of == term
+        ]
+        yield tag("h3", term)
+        yield html.table([label, tag("span", size, " ", tag("small", interval)), *tests], own)
 
 
 def _samples(found: Findings) -> Iterator[Any]:

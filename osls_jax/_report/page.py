@@ -18,7 +18,7 @@ from osls_jax._support.version import __version__
 from osls_jax._tables.remarks import listed
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser then loads and runs nothing
-_COLUMNS = 7  # of numbers, which fit across a printed page
+_COLUMNS = 6  # of shares with their intervals, which fit across the page
 _CAVEATS = {
     "cannot_tell": "; but these data cannot tell, so do not rely on that",
     "drift": "; the known classes have drifted",
