@@ -9,7 +9,8 @@ nav:
       - From files: command-line.md
       - From Python: api.md
       - Checked rows: checked.md
-      - Drift and many samples: drift.md
+      - Drift: drift.md
+      - Cohorts and monitoring: cohorts.md
       - Many samples in one likelihood: joint.md
       - A rare class, and its clusters: rare.md
       - Many features, small shares: harder-cases.md

@@ -205,7 +205,7 @@ def effects_title(found: Comparison) -> str:
 def effects_table(found: Comparison) -> Table:
     """A line for each term and class."""
     rows = [
-        [k, term, f"{size:+.3g}", f"[{lower:+.3g}, {upper:+.3g}]", f"{p:.2g}", f"{adjusted:.2g}"]
+        [k, term, f"{size:+.3g}", f"[{lower:+.2g}, {upper:+.2g}]", f"{p:.2g}", f"{adjusted:.2g}"]
         for k, term, size, lower, upper, p, adjusted in map(dict.values, found.effects)
     ]
     interval = f"{100 * found.level:g}% interval"
