@@ -75,6 +75,10 @@ class Answer:
     moved: float = np.nan
     joint: bool = False
 
+    def may_have_drifted(self) -> bool:
+        """Whether drift was found, or would explain the data as well as a novel class."""
+        return bool({"drift", "drift_or_novel"} & set(self.found.get("warnings", ())))
+
 
 class Machine(NamedTuple):
     """How a front end has the work done."""

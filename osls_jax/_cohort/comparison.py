@@ -96,7 +96,8 @@ def _of_drift(cohort: CohortAnalysis, design: Design, places: list[int]) -> dict
     shifts = matching.shifts(cohort.data, cohort.predicted(), cohort.members())[places]
     families = {
         "how often it was found": [["drift" in each.found["warnings"] for each in answers]],
-        "its size": np.nan_to_num([[each.moved for each in answers]]),
+        # Where none is suspected its size is noise, which is larger in the smaller samples.
+        "its size": np.nan_to_num([[each.moved * each.may_have_drifted() for each in answers]]),
         "its direction": (shifts / matching.deviations(cohort.data)).T,
     }
     equal, found = np.ones(len(answers)), dict[str, list[str]]()

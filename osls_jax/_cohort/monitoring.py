@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from osls_jax._cohort.analysis import CohortAnalysis
+from osls_jax._cohort.answers import Answer
 from osls_jax._model import checks
 from osls_jax._report import html
 from osls_jax._support import extras
@@ -15,7 +16,6 @@ from osls_jax._tables.remarks import listed
 
 COLUMNS = ("sample", "p_value", "threshold", "state")
 _HALF_SPENT = 20  # samples, over which half of α is spent: about a season of weeks
-_DRIFT = {"drift", "drift_or_novel"}  # the warnings under which a small p-value may be drift's
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,7 +62,7 @@ def monitor(cohort: CohortAnalysis, alpha: float) -> Monitor:
         [] if (own := cohort.checked) is None else own.rows[own.classes == len(cohort.classes) - 1]
     )
     states = [
-        "alarm" if np.isin(each.rows, seen).any() else _state(each.found, threshold)
+        "alarm" if np.isin(each.rows, seen).any() else _state(each, threshold)
         for each, threshold in zip(answers, thresholds, strict=True)
     ]
     p_values = [float(each.found["p_value"]) if _holds(each.found) else np.nan for each in answers]
@@ -109,8 +109,9 @@ def _holds(found: Mapping[str, Any]) -> bool:
     return found.get("p_value") is not None and "drift" not in found["warnings"]
 
 
-def _state(found: Mapping[str, Any], threshold: float) -> str:
-    if _DRIFT & set(found.get("warnings", ())):
+def _state(answer: Answer, threshold: float) -> str:
+    found = answer.found
+    if answer.may_have_drifted():
         return "drift"
     if not _holds(found) or np.isnan(found["p_value"]) or "cannot_tell" in found["warnings"]:
         return "no answer"
