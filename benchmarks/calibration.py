@@ -13,7 +13,7 @@ import numpy as np
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax.simulation._scenarios import PAPER_MEANS
+from osls_jax.simulation._gaussian import PAPER_MEANS
 
 MEANS = np.array(PAPER_MEANS, float)
 SHARES = np.array([0.2, 0.2, 0.2, 0.4])

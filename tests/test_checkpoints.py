@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osls_jax import simulation
-from osls_jax.simulation import Study, _checkpoint
+from osls_jax.simulation import Grid, Study, _checkpoint
 
 
 def run(path, replicates=40, scenario=toy_study.scenario, estimator=toy_study.estimator, **options):
@@ -43,10 +43,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 def test_stored_replicates_are_neither_recomputed_nor_cut(tmp_path):
     path = tmp_path / "study.npz"
     run(path)
-    with np.load(path) as archive:
-        arrays = dict(archive)
-    arrays["result_0"][:] = 7
-    np.savez(path, **arrays)
+    mark(path, "estimate.mean")
     assert_array_equal(run(path, 5).results["estimate.mean"], [7] * 5)
     assert_array_equal(run(path, 45).results["estimate.mean"] == 7, np.arange(45) < 40)
 
@@ -136,7 +133,7 @@ def test_a_callback_that_has_not_changed_is_only_spot_checked(tmp_path, capsys):
 def test_rules_of_differentiation_do_not_make_a_program_unreadable(tmp_path):
     run(tmp_path / "study.npz", estimator=lambda data: jax.nn.relu(jnp.logaddexp(data, 1)))
     with np.load(tmp_path / "study.npz") as archive:
-        assert "callables" not in json.loads(archive["header"].tobytes())["origin"]
+        assert "callables" not in json.loads(archive["header"].tobytes())["origins"]["estimate"]
 
 
 def closing_over(value, how):
@@ -214,3 +211,79 @@ def test_a_saved_study_loads_exactly(tmp_path):
     study.save(tmp_path / "saved")
     for name, values in Study.load(tmp_path / "saved").results.items():
         assert_array_equal(values, study.results[name], strict=True)
+
+
+def mark(path, name):
+    """Overwrite a stored result, so as to see whether a run keeps it."""
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    arrays[f"result_{json.loads(arrays['header'].tobytes())['names'].index(name)}"][:] = 7
+    np.savez(path, **arrays)
+
+
+def test_estimators_are_added_and_dropped_and_nothing_is_lost(tmp_path):
+    path, every = (
+        tmp_path / "study.npz",
+        {"a": jnp.mean, "a.b": jnp.max, "c": lambda x: float(x[0])},
+    )
+    whole = run(None, 30, estimator=every).results
+
+    def with_only(names, replicates):
+        return run(path, replicates, estimator={name: every[name] for name in names})
+
+    with_only(["a"], 20)
+    mark(path, "a")
+    assert_array_equal(with_only(["a.b", "a"], 10).results["a"], 7)
+    assert (len(Study.load(path)), Study.load(path).estimators) == (10, ("a.b", "a"))
+    assert list(with_only(["c"], 25).results) == ["c", "c.exception", "truth"]
+    found = with_only(every, 30).results
+    assert_allclose(found["a"], np.where(np.arange(30) < 20, 7, whole["a"]))
+    assert_allclose([found["a.b"], found["c"]], [whole["a.b"], whole["c"]])
+    with pytest.raises(ValueError, match="left as it is"):
+        run(path, 5, Partial(toy_study.scenario, shift=1.0), {"new": jnp.min})
+
+
+def test_a_file_of_format_1_takes_a_further_estimator(tmp_path):
+    path = tmp_path / "study.npz"
+    path.write_bytes((Path(__file__).parent / "released/checkpoint_v1.npz").read_bytes())
+    stored = Study.load(path).results
+    with pytest.raises(ValueError, match="none of these estimators"):
+        run(path, 8, estimator={"new": jnp.min})
+    run(path, 8, estimator={"estimate": toy_study.estimator, "new": jnp.min})
+    for name, values in stored.items():
+        assert_array_equal(Study.load(path).results[name], values)
+
+
+def test_a_grid_is_extended_in_any_order_saved_and_loaded(tmp_path):
+    def grid(shifts, kinds, folder=tmp_path / "grid"):
+        return simulation.run_grid(
+            lambda shift, kind: Partial(toy_study.scenario, shift=shift),
+            {"shift": shifts, "kind": kinds},
+            jnp.mean,
+            4,
+            checkpoint=folder,
+        )
+
+    first, kinds = grid([2.0], [("a", 1)]), [None, ("a", 1)]
+    mark(tmp_path / "grid/point-0.npz", "estimate")
+    longer = grid(np.array([1.0, 2.0]), kinds)
+    assert [bool(np.all(each.results["estimate"] == 7)) for each in longer.values()] == [0, 0, 0, 1]
+    longer.save(tmp_path / "saved")
+    for loaded in Grid.load(tmp_path / "saved"), Grid.load(tmp_path / "grid"):
+        assert (loaded.parameters, set(loaded)) == (longer.parameters, set(longer))
+        assert all(loaded[k].to_frame().equals(longer[k].to_frame()) for k in longer)
+    assert set((first | grid([5.0], [None], None)).to_frame()["shift"]) == {2, 5}
+    with pytest.raises(ValueError, match="give both the same"):
+        first | Grid(parameters=["other"])
+    with pytest.raises(ValueError, match="cannot be saved"):
+        grid([1.0], [len], None).save(tmp_path / "saved")
+
+
+def test_a_grids_folder_of_format_1_resumes_and_then_names_its_points(tmp_path):
+    old = (Path(__file__).parent / "released/checkpoint_v1.npz").read_bytes()
+    (tmp_path / "point-0.npz").write_bytes(old)
+    with pytest.raises(ValueError, match="give it to run_grid"):
+        Grid.load(tmp_path)
+    options = {"kind": ["x"]}, toy_study.estimator, 8
+    simulation.run_grid(lambda kind: toy_study.scenario, *options, checkpoint=tmp_path)
+    assert len(Grid.load(tmp_path)["x",]) == 8

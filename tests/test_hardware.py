@@ -1,13 +1,22 @@
 """Launchers and accelerators that are not here, as mocks. Nothing connects to anything."""
 
 import os
+import types
+from unittest import mock
 
 import jax
+import numpy as np
 import pytest
+import samples
+import toy_study
 from numpy.testing import assert_allclose
 
+import osls_jax as osls
+from osls_jax import simulation
 from osls_jax._commands import cluster
-from osls_jax._runtime import precision
+from osls_jax._runtime import devices, precision
+from osls_jax.simulation import _runner
+from osls_jax.simulation._replicate import AXIS, Task
 from osls_jax.sklearn import OpenSetClassifier
 
 SLURM = {
@@ -84,12 +93,95 @@ def test_the_coordinator_binds_to_an_address_but_never_to_a_name(
     assert join(environment, address, 2, 0, False) == [(address, 2, 0), options]
 
 
-def test_on_a_tpu_host_the_estimator_computes_on_the_cpu(one, monkeypatch):
+@pytest.mark.parametrize("backend", ["tpu", "METAL", "mps"])
+def test_without_float64_the_estimator_computes_on_the_cpu(one, monkeypatch, backend):
     sample, _, fit = one
     stand_in = jax.devices()[1]  # so that it differs from the default device
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(jax, "local_devices", lambda backend: {"cpu": [stand_in]}[backend])
     with precision.float64():
         assert (jax.numpy.ones(1) + 1).devices() == {stand_in}
     model = OpenSetClassifier(estimate="mele").fit(sample.x, sample.y, X_unlabeled=sample.u)
     assert_allclose(model.proportions_, fit.pi, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("listed", "plugins", "started"),
+    [
+        ("tpu,cpu", [], "cpu"),
+        ("tpu", [], None),
+        (None, ["mps"], "cpu"),
+        (None, ["metal_plugin"], "cpu"),
+        (None, ["xla_cuda12"], None),
+        (None, [], None),
+    ],
+)
+def test_a_command_starts_no_backend_that_lacks_float64(listed, plugins, started):
+    points = [types.SimpleNamespace(value=f"jax_plugins.{name}") for name in plugins]
+    with (
+        mock.patch.object(devices, "jax") as stand_in,
+        mock.patch("importlib.metadata.entry_points", return_value=points),
+    ):
+        stand_in.config.values = {"jax_platforms": listed}
+        assert bool(devices.leave_those_without_float64()) == bool(started)
+    assert stand_in.mock_calls == [mock.call.config.update("jax_platforms", started)] * bool(
+        started
+    )
+
+
+@pytest.mark.parametrize("free", [2**22, 2**25, 2**40])
+def test_an_accelerators_batch_is_as_wide_as_its_memory_holds(free):
+    task = Task.of(toy_study.scenario, lambda x: jax.numpy.sort(x[:, None] * x[None], None)[9], 0)
+    stats = {"bytes_limit": free + 2**30, "bytes_in_use": 2**30}
+    card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    with mock.patch.object(
+        _runner, "Mesh", return_value=jax.sharding.Mesh(jax.devices()[:1], AXIS)
+    ):
+        batches = _runner._Batches(task, [card], None, 1000)
+    width = batches.call.keywords["width"]
+    needed = batches.trace().lower().compile().memory_analysis().temp_size_in_bytes
+    assert needed < free
+    assert width == 256 or needed > free / 5
+
+
+@pytest.mark.parametrize("most", [2, 0])
+def test_when_memory_runs_out_the_batch_is_halved_and_nothing_is_lost(tmp_path, most):
+    def scarce(task, first, **layout):
+        if first >= 64 and layout["width"] > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return batch(task, first, **layout)
+
+    batch, path = _runner.batch, tmp_path / "study.npz"
+    scarce.trace, study = batch.trace, (toy_study.scenario, jax.numpy.mean, 100)
+    expected = simulation.run(*study).results["estimate"]
+    with mock.patch.object(_runner, "batch", scarce):
+        if most:
+            assert len(simulation.run(*study, batch_size=8, checkpoint=path)) == 100
+        else:
+            with pytest.raises(MemoryError, match="use fewer rows"):
+                simulation.run(*study, batch_size=8, checkpoint=path)
+    kept = simulation.Study.load(path).results["estimate"]
+    assert_allclose(kept, expected[: max(len(kept), 16)])
+
+
+@pytest.fixture
+def explicit():
+    with jax.set_mesh(jax.make_mesh((2,), ("data",), (jax.sharding.AxisType.Explicit,))):
+        yield
+
+
+def test_a_study_and_the_estimator_run_under_the_users_mesh(one, explicit):
+    scenario = simulation.gaussian_scenario([0, 3], [0.5, 0.5], n=10, m=10)
+    study = simulation.run(lambda key: scenario(key), lambda data: data.x_test[0, 0], 3)
+    assert len(set(study.results["estimate"])) == 3
+    model = OpenSetClassifier(estimate="mele").fit(one[0].x, one[0].y, X_unlabeled=one[0].u)
+    assert_allclose(model.proportions_, np.array(one[2].pi), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_sharded_over_explicit_axes_stays_so(one, explicit):
+    batch = jax.tree.map(lambda a: jax.device_put(np.stack([a, a]), jax.P("data")), one[1])
+    found = jax.jit(jax.vmap(lambda data: osls.fit(data).pi))(batch)
+    assert found.sharding.spec[0] == "data"
+    assert_allclose(found, [np.array(one[2].pi)] * 2, atol=1e-7)
+    assert_allclose(osls.fit(samples.one().data()).pi, np.array(one[2].pi), atol=1e-7)

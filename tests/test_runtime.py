@@ -1,5 +1,6 @@
 """What keeps the wait short changes no answer: padding, stored programs, and the progress line."""
 
+import concurrent.futures
 import contextlib
 import gc
 import io
@@ -258,6 +259,44 @@ def test_a_fit_has_one_blas_thread_and_leaves_the_process_as_it_was():
     with threadpoolctl.threadpool_limits(2, "blas"):
         OpenSetClassifier(estimate=method).fit(sample.x, sample.y, X_unlabeled=sample.u)
         assert (seen, threads(), dict(os.environ)) == ([{1}], {2}, variables)
+
+
+def test_fits_that_overlap_on_two_threads_restore_blas():
+    def threads():
+        return {each["num_threads"] for each in cores._blas().info()}
+
+    with (
+        concurrent.futures.ThreadPoolExecutor(1) as a,
+        concurrent.futures.ThreadPoolExecutor(1) as b,
+    ):
+        before = [each["num_threads"] for each in cores._blas().info()]
+        cores.one_blas_thread._set([2] * len(before))
+        for pool, step, expected in (
+            (a, "enter", 1),
+            (b, "enter", 1),
+            (a, "exit", 1),
+            (b, "exit", 2),
+        ):
+            pool.submit(getattr(cores.one_blas_thread, f"__{step}__")).result()
+            assert threads() == {expected}
+    cores.one_blas_thread._set(before)
+
+
+@pytest.mark.parametrize(("feature", "loads"), [("prefer-no-gather", True), ("avx512f", False)])
+def test_a_stored_program_loads_quietly_unless_the_processor_lacks_its_instructions(
+    tmp_path, capfd, monkeypatch, feature, loads
+):
+    def load(*arguments):
+        line = f"E0 Loading XLA:CPU AOT result. Target machine feature +{feature} is not SIGILL.\n"
+        os.write(2, f"{line}other\n".encode())
+        return arguments[-1]
+
+    monkeypatch.setattr(store.serialize_executable, "serialize", lambda _: (b"", None, None))
+    monkeypatch.setattr(store.serialize_executable, "deserialize_and_load", load)
+    with jax.default_device("cpu"):
+        store.Store(tmp_path).put("key", None)
+        assert store.Store(tmp_path).get("key") == (jax.devices()[:1] if loads else None)
+    assert capfd.readouterr().err == "other\n"
 
 
 def test_a_new_process_runs_a_stored_factorisation_unless_others_could_write_it(tmp_path):

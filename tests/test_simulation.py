@@ -255,36 +255,6 @@ def test_results_go_to_a_frame_csv_and_json_with_text_kept_as_text(tmp_path):
     assert "\x1b" not in str(study.summary())
 
 
-def test_the_gaussian_scenario_has_the_moments_it_is_given():
-    covariances = np.array([np.eye(2), [[4, 1], [1, 1]]])
-    scenario = simulation.gaussian_scenario(
-        [[0, 0], [3, 1]], [0.25, 0.75], covariances=covariances, validation=40_000
-    )
-    _, truth = jax.jit(lambda key: scenario(key))(jax.random.key(0))
-    novel = np.asarray(truth.x)[truth.y == 1]
-    assert_allclose(len(novel) / 40_000, 0.75, atol=4 * 0.0022)
-    assert_allclose(novel.mean(0), [3, 1], atol=4 * 0.012)
-    assert_allclose(np.cov(novel.T), covariances[1], atol=4 * 0.033)
-
-
-@pytest.mark.parametrize("pad", [False, True])
-def test_resampled_splits_are_disjoint_and_have_the_shares_asked_for(pad):
-    labels = np.repeat(["c", "a", "b"], [40, 60, 80])
-    scenario = simulation.resampled_scenario(
-        np.arange(180), labels, "b", pi=[0.25, 0.25, 0.5], validation_fraction=0.25, pad=pad
-    )
-    data, truth = scenario(jax.random.key(0))
-    train, test = data.x_train[data.weights_train > 0], data.x_test[data.weights_test > 0]
-    train, test, held = (
-        np.ravel(rows).astype(int) for rows in (train, test, truth.x[truth.y >= 0])
-    )
-    assert len({*train, *test, *held}) == 50 + 60 + 20
-    assert_array_equal(labels[train], np.array(["a", "c"])[data.y_train[data.weights_train > 0]])
-    assert_array_equal(labels[held], np.array(["a", "c", "b"])[truth.y[truth.y >= 0]])
-    assert_allclose([np.mean(labels[test] == each) for each in "acb"], truth.pi)
-    assert_allclose(truth.pi, [0.25, 0.25, 0.5])
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -1,6 +1,7 @@
 """`osls fit`: from one or two files to shares, intervals, tests and warnings."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from osls_jax._commands.rounds import Rounds
 from osls_jax._model import checks
 from osls_jax._report import fields, page
 from osls_jax._report.report import NO_GUARANTEES, check_resamples
-from osls_jax._runtime import cores, progress
+from osls_jax._runtime import cores, devices, progress
 from osls_jax._runtime.deferred import concrete
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
@@ -107,6 +108,9 @@ def run(arguments: argparse.Namespace) -> None:
     given = flags.read_settings(arguments)
     method = settings.choose(arguments.estimate, given)
     _check_flags_are_used(arguments, given, method)
+    devices.leave_those_without_float64()
+    # JAX would take three quarters of a GPU's memory at once.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     (_answer_once if arguments.by is None else _answer_each)(arguments, method, given)
 
 

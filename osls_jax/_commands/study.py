@@ -19,10 +19,12 @@ from osls_jax._methods.result import Result
 from osls_jax._model.data import Data
 from osls_jax._runtime import compiling, precision
 from osls_jax._runtime.cores import use_cores
+from osls_jax._runtime.devices import leave_those_without_float64
 from osls_jax._support import files
 from osls_jax._support.text import note
 from osls_jax.simulation._hosts import from_every_host
-from osls_jax.simulation._study import columns_of, joined
+from osls_jax.simulation._results import joined
+from osls_jax.simulation._study import columns_of
 
 HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and accuracy."
 # Each baseline's name, and whether it has a ridge.
@@ -70,7 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("hardware").add_argument
     add("--devices", type=int, help="on each host (default: every core, GPU or TPU core)")
-    add("--batch-size", type=int, help="replicates in one vmap (default: 1 on a CPU, else 256)")
+    add(
+        "--batch-size",
+        type=int,
+        help="replicates in one vmap (default: 1 on a CPU, else what fits)",
+    )
     add("--float32", action="store_true", help="compute in float32, as a TPU must")
     add("--distributed", action="store_true", help="join the hosts of a Slurm, MPI or TPU job")
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens, if not detected")
@@ -128,13 +134,15 @@ def _start_jax(arguments: argparse.Namespace) -> list[Any]:
         use_cores(arguments.devices)
         if arguments.replicates * len(arguments.first_share) <= _SHORT_STUDY:
             compiling.compile_quickly()
+    left = [] if arguments.float32 else leave_those_without_float64()
     by_hand = arguments.coordinator, arguments.num_processes, arguments.process_id
     cluster.join(*by_hand, detect=arguments.distributed)
     backend = None
     if not arguments.float32 and not precision.has_float64():
         jax.config.update("jax_default_device", precision.cpu_devices()[0])
-        backend, remedy = "cpu", "so the CPU runs this study; see --float32"
-        note(f"The {jax.default_backend()} backend lacks float64, {remedy}.")
+        backend, left = "cpu", [jax.default_backend()]
+    if left:
+        note(f"The {left[0]} backend lacks float64, so it does not run this study; see --float32.")
     own = len(jax.local_devices(backend=backend)[: arguments.devices])
     counts = enumerate(from_every_host(np.array(own)))
     return [device for host, count in counts for device in jax.local_devices(host, backend)[:count]]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -12,6 +13,7 @@ from osls_jax._methods.result import Result
 from osls_jax._model import checks, folds, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.derivatives import without_derivative
+from osls_jax._runtime import meshes
 from osls_jax._solvers import choice
 
 R = TypeVar("R", bound=Result)
@@ -54,6 +56,9 @@ class Method(abc.ABC, Generic[R]):
             folds.warn_of_small_classes(data)
 
         def complete(method: Method[R], data: Data, given: dict[str, Any]) -> R:
+            return meshes.automatically(functools.partial(estimate, **given), method, key, data)
+
+        def estimate(method: Method[R], key: PRNGKeyArray, data: Data, **given: Any) -> R:
             data = folds.without_small_classes(data) if self._sets_aside else data
             result = method._estimate(key, data, **given)
             if result.lower is None and method.level is not None:

@@ -9,10 +9,10 @@ from osls_jax._model import checks
 from osls_jax._report.axes import axes_of, class_names, legend, offset
 from osls_jax._support.text import brief, printable
 from osls_jax.simulation import Grid, Study, Summary
-from osls_jax.simulation._export import TITLES, check_measure, class_index
+from osls_jax.simulation._estimands import MAIN
+from osls_jax.simulation._export import TITLES, class_index, entry, measure_named
 from osls_jax.simulation._grid import points_of
-from osls_jax.simulation._measures import estimate_name, has_intervals
-from osls_jax.simulation._summary import by_estimator, fields_of
+from osls_jax.simulation._summary import Scored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,19 +25,19 @@ def study(summary: Summary | Study, measure: str = "rmse", *, ax: "Axes | None" 
 
     Args:
         summary: a study, its summary, or a comparison.
-        measure: a name in `summary.measures`, such as "rmse", "bias", "coverage" or "accuracy".
+        measure: a name in `summary.measures`, such as "rmse", "accuracy" or "gap.coverage".
         ax: where to draw.
     """
     summary = summary.summary() if isinstance(summary, Study) else summary
-    check_measure([summary], measure)
+    estimand, measure = measure_named([summary], measure)
     found = {name: own[measure] for name, own in summary.measures.items() if measure in own}
     ax, handles = axes_of(ax), []
-    size = max(each.value.size for each in found.values())
+    names = _entries(estimand, max((each.value for each in found.values()), key=np.size).shape)
     for index, (value, error, _) in enumerate(found.values()):
         places = np.arange(value.size) + offset(index, len(found))
         handles.append(ax.errorbar(places, value.ravel(), 2 * error.ravel(), fmt="o", capsize=3))
-    ax.set_xticks(range(size), class_names(None, size) if size > 1 else [""])
-    ax.set_xlim(-0.5, size - 0.5)
+    ax.set_xticks(range(len(names)), names, parse_math=False)
+    ax.set_xlim(-0.5, len(names) - 0.5)
     ax.set_ylabel(printable(measure), parse_math=False)
     ax.grid(axis="y", alpha=0.3)
     legend(ax, handles, list(found))
@@ -58,10 +58,10 @@ def grid(
     There is a line for each estimator, at each value of the other parameters.
 
     Args:
-        studies: from `simulation.run_grid`.
+        studies: from `simulation.run_grid`, or its comparison.
         measure: a name in a summary's `measures`.
         parameter: the one along the axis; by default the first.
-        k: the class, for a measure that each has; by default the novel one.
+        k: the class, or the estimand's entry, for a measure that each has; by default the last.
         alpha: as in `Study.summary`.
         ax: where to draw.
     """
@@ -70,8 +70,9 @@ def grid(
     parameter = next(iter(studies.parameters), "") if parameter is None else parameter
     if parameter not in studies.parameters:
         raise ValueError(f"parameter is {parameter!r}; choose one of {list(studies.parameters)}.")
-    points, title = points_of(studies, alpha), TITLES.get(measure, measure)
-    check_measure([summary for _, summary in points], measure)
+    points = points_of(studies, alpha)
+    estimand, measure = measure_named([summary for _, summary in points], measure)
+    title, of = measure.removeprefix(f"{estimand}."), ""
     values = list(dict.fromkeys(point[parameter] for point, _ in points))
     is_scale = all(isinstance(v, numbers.Real) and abs(float(v)) < np.inf for v in values)
     lines: dict[tuple[str, tuple[Any, ...]], list[tuple[float, ...]]] = {}
@@ -83,10 +84,7 @@ def grid(
                 value, error, _ = map(np.ravel, own[measure])
                 index = class_index(k, len(value)) if own[measure].value.ndim else 0
                 lines.setdefault((name, rest), []).append((place, value[index], 2 * error[index]))
-                if own[measure].value.ndim:
-                    title = (
-                        f"{TITLES.get(measure, measure)}, {class_names(None, len(value))[index]}"
-                    )
+                of = _entries(estimand, own[measure].value.shape)[index]
 
     ax, handles = axes_of(ax), []
     names, rests = (list(dict.fromkeys(part)) for part in zip(*lines, strict=True))
@@ -98,7 +96,7 @@ def grid(
     if not is_scale:
         ax.set_xticks(range(len(values)), [printable(brief(v)) for v in values], parse_math=False)
     ax.set_xlabel(printable(parameter), parse_math=False)
-    ax.set_ylabel(printable(title), parse_math=False)
+    ax.set_ylabel(printable(TITLES.get(title, title)) + f", {of}" * bool(of), parse_math=False)
     ax.grid(axis="y", alpha=0.3)
     labels = ([name, *(f"{key}={brief(v)}" for key, v in rest)] for name, rest in lines)
     legend(ax, handles, [*map(", ".join, labels)])
@@ -109,6 +107,7 @@ def zip_plot(
     study: Study,
     estimator: str | None = None,
     *,
+    estimand: str | None = None,
     k: int = -1,
     level: float = 0.95,
     ax: "Axes | None" = None,
@@ -122,22 +121,36 @@ def zip_plot(
     Args:
         study: from `simulation.run`.
         estimator: its name, if there are several.
-        k: the class; by default the novel one.
+        estimand: its name, unless it is the shares or the only one with intervals.
+        k: the class, or the estimand's entry; by default the last.
         level: the intervals' confidence level, at which the line is drawn.
         ax: where to draw.
     """
     checks.scalar(level, "level", 0, 1, strict=True)
-    truth, fields = by_estimator(study.results, study.estimators)
-    estimator = study.estimators[0] if estimator is None and len(fields) == 1 else estimator
-    own = fields_of(fields, estimator)  # type: ignore[arg-type]
-    if truth is None or not has_intervals(own, truth):
+    estimator = (
+        study.estimators[0] if estimator is None and len(study.estimators) == 1 else estimator
+    )
+    own = Scored.of(study.results, study.estimators, estimator)  # type: ignore[arg-type]
+    having = [name for name, each in own.estimands.items() if each.ends]
+    if estimand is None and (MAIN in having or len(having) == 1):
+        estimand = having[0]
+    if estimand is None or estimand not in having:
         raise ValueError(
-            f"There are no intervals of {estimator!r} to draw; its results need `lower` and "
-            "`upper`, and the scenario a Truth."
+            f"There are no such intervals of {estimator!r} to draw; "
+            + (
+                f"choose the estimand from {having}."
+                if having
+                else "its results need `lower` and `upper`, and the scenario a Truth."
+            )
         )
-    k, name = class_index(k, truth.shape[1]), estimate_name(own, truth)
-    lower, upper = ((own[end] - truth)[:, k] for end in ("lower", "upper"))
-    error = (lower + upper) / 2 if name is None else (own[name] - truth)[:, k]
+    truth, name, ends, _ = own.estimands[estimand]
+    k = class_index(k, truth[0].size)
+
+    def less_truth(field: str) -> np.ndarray:
+        return (own.fields[field] - truth).reshape(len(study), -1)[:, k]
+
+    lower, upper = map(less_truth, ends or ())
+    error = (lower + upper) / 2 if name is None else less_truth(name)
     covered = (lower <= 0) & (upper >= 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(error == 0, 0, error / (error - np.where(error > 0, lower, upper)))
@@ -151,7 +164,17 @@ def zip_plot(
     ax.axvline(0, color="black", linewidth=0.8)
     ax.axhline(100 * level, color="black", linewidth=0.8, linestyle="--")
     ax.set(ylabel="centile", ylim=(0, 101))
-    ax.set_xlabel(f"interval less the true share, {class_names(None, truth.shape[1])[k]}")
+    of = _entries(estimand, truth.shape[1:])[k]
+    is_share = estimand == MAIN and truth.ndim > 1
+    label = f"interval less the true {'share' if is_share else 'value'}" + f", {of}" * bool(of)
+    ax.set_xlabel(label, parse_math=False)
     ax.set_title(printable(estimator), parse_math=False)
     legend(ax, handles, [f"covers: {covered.mean():.1%}", "misses"])
     return ax
+
+
+def _entries(estimand: str, shape: tuple[int, ...]) -> list[str]:
+    """The name of each of a measure's numbers."""
+    if estimand == MAIN and len(shape) == 1:
+        return class_names(None, shape[0]) if shape[0] > 1 else [""]
+    return [printable(entry(estimand, index)) for index in np.ndindex(shape)]

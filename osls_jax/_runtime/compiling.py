@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypeVar, overload
 
 import jax
 
-from osls_jax._runtime import deferred, programs, progress
+from osls_jax._runtime import deferred, devices, meshes, programs, progress
 from osls_jax._runtime.precision import enable_x64, is_x64
 from osls_jax._runtime.store import Store
 from osls_jax._support import forks
@@ -86,11 +86,12 @@ def compiled(function: Any = None, *, iterative: bool = False) -> Any:
         forks.refuse_if_forked()
         leaves, tree = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return shared(*arguments, **settings)
+            return meshes.automatically(functools.partial(shared, **settings), *arguments)
 
         def jitted(options: dict[str, Any] | None = None) -> Any:
             """JAX keeps a program as long as its function lives, so each gets a new function."""
-            fresh = functools.wraps(function)(lambda *a: function(*a, **settings))
+            bound = functools.partial(function, **settings)
+            fresh = functools.wraps(function)(lambda *a: meshes.automatically(bound, *a))
             return jax.jit(fresh, compiler_options=options)
 
         if (session := _SESSION.get()) is None:
@@ -184,6 +185,6 @@ def _is_staging() -> bool:
 
 def _options(optimise: bool) -> dict[str, Any]:
     """XLA's options that shorten compiling on a CPU."""
-    if jax.default_backend() != "cpu":
+    if devices.platform() != "cpu":
         return {}
     return _QUICK | ({} if optimise else _UNOPTIMISED)

@@ -1,6 +1,5 @@
 """Putting a CPU's cores to work. What lasts for a whole process is done only on request."""
 
-import contextlib
 import functools
 import importlib
 import os
@@ -16,19 +15,27 @@ class _BlasLimit:
     """One limit for the process, which its first user sets and its last one lifts."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.limit = threading.Lock(), 0, contextlib.ExitStack()
+        self.lock, self.users, self.before = threading.Lock(), 0, list[int]()
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.users:
-                self.limit.enter_context(_blas().limit(limits=1))
+                self.before = [library.num_threads for library in _blas().lib_controllers]
+                self._set([1] * len(self.before))
             self.users += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.users -= 1
             if not self.users:
-                self.limit.close()
+                self._set(self.before)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, count in zip(_blas().lib_controllers, counts, strict=True):
+            library.set_num_threads(count)
+        # From threadpoolctl 3.8 no other thread may now set them, until this one ends a context.
+        with _blas().limit():
+            pass
 
 
 # OpenBLAS's idle threads spin, which on a busy machine starves XLA's. Our matrices are too small
@@ -38,9 +45,13 @@ one_blas_thread = _BlasLimit()
 
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
-    """NumPy's library and SciPy's, which JAX would load at its first factorisation."""
+    """NumPy's library and SciPy's, which JAX would load at its first factorisation.
+
+    Only OpenBLAS's own threads are limited. Another library's limit may be of one thread alone,
+    which no other could lift.
+    """
     importlib.import_module("scipy.linalg")
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return threadpoolctl.ThreadpoolController().select(threading_layer="pthreads")
 
 
 def available() -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.experimental
 
+from osls_jax._runtime import devices, meshes
 from osls_jax._support.forks import refuse_if_forked
 
 # Before jax 0.8 this context was experimental.
@@ -19,8 +20,8 @@ def is_x64() -> bool:
 
 
 def has_float64() -> bool:
-    """Whether JAX's default backend computes in float64, as a TPU does not."""
-    return jax.default_backend().lower() not in ("tpu", "metal")
+    """Whether JAX's default device computes in float64, as a TPU does not."""
+    return devices.platform() not in devices.WITHOUT_FLOAT64
 
 
 def cpu_devices() -> list[Any]:
@@ -36,8 +37,8 @@ def cpu_devices() -> list[Any]:
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
-    """Compute in float64, on the CPU if need be, and then leave the settings as they were."""
+    """Compute in float64, with no mesh and on the CPU if need be. The settings are restored."""
     refuse_if_forked()
     device = contextlib.nullcontext() if has_float64() else jax.default_device(cpu_devices()[0])
-    with enable_x64(True), device:
+    with meshes.unset(), enable_x64(True), device:
         yield

@@ -13,6 +13,9 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from osls_jax._runtime import devices
 from osls_jax._support import files
 
 _MOST_BYTES = 2**28
@@ -28,6 +32,9 @@ _SUFFIX = ".program"
 _NAME = re.compile(r"[0-9a-f]{64}\.program|\.[0-9a-f]{64}\.program\.[0-9a-f]{8}\.tmp")
 _DRIVERS = ("/proc/driver/nvidia/version", "/sys/module/amdgpu/version")  # of a GPU
 _MAC_MODEL = "machdep.cpu.brand_string"
+_LACKING = re.compile(rb".*Loading XLA:CPU AOT result\. Target machine feature \+(\S+).*\n")
+_HINTS = (b"prefer-", b"fast-")  # LLVM's hints for tuning, which are no instructions
+_STDERR = threading.Lock()
 
 
 class Store:
@@ -58,10 +65,10 @@ class Store:
                 with contextlib.suppress(OSError):
                     path.touch()
                 _link_lapack()
-                device = jax.default_device.value or jax.local_devices()[0]
-                code, inputs, outputs = pickle.loads(raw)
+                device, (code, inputs, outputs) = devices.default(), pickle.loads(raw)
                 load = serialize_executable.deserialize_and_load
-                return load(code, inputs, outputs, device.client, [device])
+                with _checking_features():
+                    return load(code, inputs, outputs, device.client, [device])
         return None
 
     def put(self, key: str, executable: Any) -> None:
@@ -84,7 +91,8 @@ class Store:
                 total = _MOST_BYTES  # so every older entry goes too
 
     def _path(self, key: str) -> Path:
-        return self.folder / (hashlib.sha256(f"{key} {_setting()}".encode()).hexdigest() + _SUFFIX)
+        whole = f"{key} {_setting(devices.default())}"
+        return self.folder / (hashlib.sha256(whole.encode()).hexdigest() + _SUFFIX)
 
 
 @functools.cache
@@ -101,10 +109,9 @@ def versions() -> dict[str, str]:
 
 
 @functools.cache
-def _setting() -> str:
+def _setting(device: Any) -> str:
     """All else that a program depends on. Several machines may share one home folder."""
     variables = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    device = jax.local_devices()[0]
     accelerator = device.device_kind, device.client.platform_version, *map(_text, _DRIVERS)
     return str((versions(), variables, _processor(), accelerator, sys.version))
 
@@ -129,6 +136,25 @@ def _is_private(path: Path) -> bool:
     """A program runs when it is loaded, so no one else may be able to write one."""
     about = path.stat()
     return os.name == "nt" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
+
+
+@contextlib.contextmanager
+def _checking_features() -> Iterator[None]:
+    """Raise if XLA logs that a program needs instructions that the processor lacks.
+
+    It loads the program all the same. Older versions also log it of `_HINTS`, falsely and on the
+    machine that compiled it. Its log goes to the file descriptor, so that is read meanwhile.
+    """
+    with _STDERR, tempfile.TemporaryFile() as held, os.fdopen(os.dup(2), "wb") as stderr:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(stderr.fileno(), 2)
+            held.seek(0)
+            stderr.write(_LACKING.sub(b"", logged := held.read()))
+    if lacking := [name for name in _LACKING.findall(logged) if not name.startswith(_HINTS)]:
+        raise OSError(f"The processor lacks {lacking}.")
 
 
 @functools.cache

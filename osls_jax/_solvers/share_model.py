@@ -22,6 +22,7 @@ from osls_jax._model.numerics import dot, epsilon, nan_if, select, take
 from osls_jax._model.params import Params
 from osls_jax._model.problems import Point, e_step, expand_through, split
 from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._runtime import meshes
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice
 from osls_jax._solvers.ascent import Ascent, at_maximum
@@ -105,9 +106,12 @@ def fit_share_model(
         raise TypeError(f"shares is a {type(shares).__name__}; give a function of eta.")
     dtype = data.x_train.dtype
     start, unravel = _flattened(eta, dtype)
-    function = Closure.of(lambda flat: jnp.asarray(shares(unravel(flat))).astype(dtype), start)
-    novel = _check_shares(function, start, data)
-    found = _fit(data, arguments.check_ridge(ridge, data), function, start, novel=novel)
+
+    def fitted(data: Data, ridge: Any, start: Array) -> ShareModelFit:
+        function = Closure.of(lambda flat: jnp.asarray(shares(unravel(flat))).astype(dtype), start)
+        return _fit(data, ridge, function, start, novel=_check_shares(function, start, data))
+
+    found = meshes.automatically(fitted, data, arguments.check_ridge(ridge, data), start)
     return dataclasses.replace(found, eta=unravel(found.eta))
 
 

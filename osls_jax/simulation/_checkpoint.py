@@ -1,8 +1,8 @@
-"""Checkpoints: when to write one, and whether one belongs to the run at hand."""
+"""Checkpoints: when to write one, and which of its results belong to the run at hand."""
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,109 +11,166 @@ import numpy as np
 
 from osls_jax._runtime.store import versions
 from osls_jax._support import files, fingerprint
-from osls_jax.simulation import _code
-from osls_jax.simulation._hosts import from_every_host
-from osls_jax.simulation._replicate import Task, replicate
-from osls_jax.simulation._study import Results, Study, read, write
+from osls_jax.simulation import _code, _hosts, _results
+from osls_jax.simulation._replicate import CONSTANT, Task, replicate
+from osls_jax.simulation._results import TRUTH, Results, Tally
+from osls_jax.simulation._study import LATEST, tally_of
 
 _INTERVAL = 1.0  # seconds between writes, or more where writing would take over 5% of the time
 _SPOT_CHECK = 16  # replicates, to show that the same program gives the same results elsewhere
+_CHANGED = "other settings of the scenario or the estimators"
 
 
 class Checkpoint:
-    """One run's file. Among several hosts only the first touches it."""
+    """One run's file. Among several hosts only the first touches it.
 
-    def __init__(self, path: Path, task: Task, estimators: tuple[str, ...]) -> None:
-        self.path, self.estimators, self.seed = path, estimators, int(task.seed)
-        program, shapes = jax.make_jaxpr(replicate, return_shape=True)(task, np.int32(0))
-        self.shapes: dict[str, Any] = shapes
-        # The program holds whatever the user's functions close over, which nothing else shows.
-        digest, callables = fingerprint.of_program(program)
-        self.origin: dict[str, Any] = {
-            "parameters": fingerprint.of_values(task),
-            "program": digest,
-            "environment": versions(),
-        }
-        if callables:
-            self.origin["callables"] = _code.of_callables(callables)
-        self.next_write = 0.0
+    Each estimator's results have an origin of their own, and so has the truth: digests of the
+    scenario with that estimator alone, or with none.
 
-    def resume(self, recompute: Callable[[int], Iterator[Results]], wanted: int) -> list[Results]:
-        """The stored results, in a list that is empty if there is no file yet.
+    Args:
+        untraced: the names of the estimators that are not compiled.
+        point: a grid's, in JSON's types, by which the file is found again.
+    """
+
+    def __init__(self, path: Path, task: Task, untraced: Collection[str], point: Any) -> None:
+        self.path, self.task, self.untraced, self.point = path, task, untraced, point
+        self.traces: dict[tuple[str, ...], tuple[dict[str, Any], dict[str, Any]]] = {}
+        self.origins: dict[str, dict[str, Any]] = {}
+        self.next_write, self.is_stale = 0.0, False
+
+    def resume(self, recompute: Callable[..., Iterator[Any]], wanted: int) -> Tally:
+        """The stored results, if there is a file yet.
 
         Args:
-            recompute: gives so many of the first replicates, in parts. Where digests cannot show
-                that the file is this study's, its results must.
+            recompute: gives some estimators' replicates up to `stop` in parts, each as its
+                estimators, its first number and its results. Where digests cannot show that the
+                file is this study's, its results must.
             wanted: how many replicates the run is for.
         """
-        stored: Results = {}
-        refusal, doubted = None, 0
-        if jax.process_index() == 0:
-            try:
-                stored, doubted = self._read()
-            except (ValueError, OSError) as error:
-                refusal = error
-        done = len(next(iter(stored.values()), ()))
-        failed, done, doubted = from_every_host(np.array([refusal is not None, done, doubted]))[0]
-        if failed:
-            raise refusal or ValueError(f"Process 0 refused {self.path}; see its error.")
-        if not done:
-            return []
-        blank = {name: np.zeros((done, *s.shape), s.dtype) for name, s in self.shapes.items()}
-        stored = {name: from_every_host(stored.get(name, blank[name]))[0] for name in blank}
-        first = 0
-        for part in recompute(int(min(doubted, done, wanted))):
-            if not _agree({name: rows[first:] for name, rows in stored.items()}, part):
-                raise self._mismatch("other settings, or by a version whose results differ")
-            first += len(next(iter(part.values())))
-        return [stored]
+        names, (header, results) = list(self.task.estimators), self._read()
+        tally = tally_of(self.path, header, results) if results else Tally()
+        if header.get("version") == 1:  # which has one origin for them all
+            shared = header["origin"] | {"of": header["estimators"]}
+            self.origins = dict.fromkeys(tally.counts, shared)
+        else:
+            self.origins = header.get("origins", {})
+        doubted = {name: self._doubted(name, tally) for name in names if name in self.origins}
+        if results and not doubted and self._doubted(TRUTH, tally) == np.inf:
+            raise self._mismatch(f"none of these estimators, and {_CHANGED} or another version")
+        due = {name: min(count, tally.counts[name]) for name, count in doubted.items()}
+        for count in sorted(set(due.values()) - {0}):
+            these = [name for name in due if due[name] == count]
+            for group, first, part in recompute(these, stop=int(min(count, wanted))):
+                if not _agree({k: rows[first:] for k, rows in tally.whole(group).items()}, part):
+                    raise self._mismatch("other settings, or by a version whose results differ")
+        self.origins |= {
+            name: self._origin(name) for name in (TRUTH, *names) if due.get(name, 0) <= wanted
+        }
+        self.is_stale = bool(results) and header.get("point") != self.point
+        return tally
 
     def due(self) -> bool:
         """Whether it is time to write again."""
         return time.monotonic() >= self.next_write
 
-    def save(self, results: Results, last: bool = False) -> None:
+    def save(self, tally: Tally, last: bool = False) -> None:
         """Replace the file atomically. While another program holds it, all but the last skip it."""
-        began = time.monotonic()
+        began, names = time.monotonic(), list(self.task.estimators)
+        header = {
+            **{"format": "osls_jax.study", "version": LATEST, "seed": int(self.task.seed)},
+            "replicates": min(count for name, count in tally.counts.items() if name in names),
+            **{"estimators": names, "counts": tally.counts, "point": self.point},
+            "origins": {name: self.origins[name] for name in tally.counts},
+        }
         if jax.process_index() == 0:
-            with contextlib.nullcontext() if last else contextlib.suppress(PermissionError):
-                write(self.path, Study(results, self.estimators, self.seed), self.origin, last)
+            with (
+                contextlib.nullcontext() if last else contextlib.suppress(PermissionError),
+                files.atomic(self.path, insist=last) as stream,
+            ):
+                _results.dump(stream, header, tally.whole(tally.counts.keys() - {TRUTH}))
         self.next_write = began + max(_INTERVAL, 20 * (time.monotonic() - began))
 
-    def _read(self) -> tuple[Results, int]:
-        """The results, and how many of them must be recomputed before they are believed."""
-        files.check_writable(self.path)
-        if not self.path.exists():
-            return {}, 0
-        study, origin = read(self.path)
-        if origin is None:
+    def _read(self) -> tuple[dict[str, Any], Results]:
+        """The first host's file, on every host."""
+        own: tuple[dict[str, Any], Results] = {}, {}
+        refusal = None
+        if jax.process_index() == 0:
+            try:
+                files.check_writable(self.path)
+                own = _results.read(self.path, "study", LATEST) if self.path.exists() else own
+            except (ValueError, OSError) as error:
+                refusal, own = error, ({"refused": str(error)}, {})
+        header, results = _hosts.results_of_every_host(*own)[0]
+        if "refused" in header:
+            raise refusal or ValueError(header["refused"])
+        if "format" in header and not (header.get("origin") or header.get("origins")):
             raise self._mismatch("Study.save, not as a checkpoint")
-        if study.seed != self.seed:
-            raise self._mismatch(f"seed {study.seed}, not {self.seed}")
-        layout = {name: (rows.shape[1:], rows.dtype) for name, rows in study.results.items()}
-        if layout != {name: (s.shape, s.dtype) for name, s in self.shapes.items()}:
+        if results and header["seed"] != self.task.seed:
+            raise self._mismatch(f"seed {header['seed']}, not {self.task.seed}")
+        return header, results
+
+    def _doubted(self, name: str, tally: Tally) -> float:
+        """How many of its stored replicates must be recomputed before they are believed."""
+        stored = self.origins[name]
+        is_traced = name not in self.untraced
+        layout = {
+            k: (rows.shape[1:], rows.dtype) for k, rows in tally.whole({name} - {TRUTH}).items()
+        }
+        if is_traced and layout != self._trace(name)[1]:
             raise self._mismatch("other settings: the results' names, shapes or dtypes differ")
-        moved = origin["environment"] != self.origin["environment"]
-        alike = all(origin[part] == self.origin[part] for part in ("parameters", "program"))
+        group = stored.get("of", [name])
+        if "of" in stored and set(group) - (self.task.estimators.keys() - self.untraced):
+            return np.inf
+        own = self._trace(*group)[0] if is_traced else self._origin(name)
+        moved = stored["environment"] != own["environment"]
+        alike = all(stored[part] == own[part] for part in ("parameters", "program"))
         if not alike and not moved:
-            raise self._mismatch("other settings of the scenario or the estimators")
-        callables = self.origin.get("callables", "")
-        if not alike or callables is None or callables != origin.get("callables", ""):
-            return study.results, len(study)
-        return study.results, _SPOT_CHECK if moved or callables else 0
+            raise self._mismatch(_CHANGED if name == TRUTH else f"{_CHANGED}, as {name!r} shows")
+        callables = own.get("callables", "")
+        if not alike or callables is None or callables != stored.get("callables", ""):
+            return np.inf
+        return _SPOT_CHECK if moved or (callables and is_traced) else 0
+
+    def _origin(self, name: str) -> dict[str, Any]:
+        if name not in self.untraced:
+            return self._trace(name)[0]
+        scenario, alone = self._trace(TRUTH)[0], self.task.only([name])
+        code = [alone.estimators[name].value, alone.point and alone.point.value]
+        of_scenario = scenario.get("callables", "")
+        own = None if of_scenario is None else _code.of_callables([of_scenario, *code])
+        return scenario | {"callables": own}
+
+    def _trace(self, *names: str) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The origin of these estimators together, and their results' shapes and dtypes."""
+        if names not in self.traces:
+            task = self.task.only(names)
+            program, shapes = jax.make_jaxpr(replicate, return_shape=True)(task, np.int32(0))
+            # The program holds whatever the user's functions close over, which nothing else shows.
+            digest, callables = fingerprint.of_program(program)
+            origin = {"parameters": fingerprint.of_values(task), "program": digest}
+            code = {"callables": _code.of_callables(callables)} if callables else {}
+            layout = {k: (each.shape, each.dtype) for k, each in shapes.items() if k != CONSTANT}
+            self.traces[names] = {**origin, "environment": versions(), **code}, layout
+        return self.traces[names]
 
     def _mismatch(self, cause: str) -> ValueError:
         return ValueError(
             f"{self.path} was written with {cause}. It was left as it is; restore those settings "
-            "to resume it, or give another path."
+            "to resume it, or give another path. A changed estimator may be added by a new name."
         )
 
 
 def _agree(stored: Results, fresh: Results) -> bool:
     """Whether two runs' shared replicates agree to rounding, which step counts need not."""
-    for name, rows in fresh.items():
+    count = _results.count(fresh)
+    try:
+        both = _results.joined([fresh, {name: rows[:count] for name, rows in stored.items()}])
+    except ValueError:
+        return False
+    for name, rows in both.items():
         slack = float(np.finfo(rows.dtype).eps) ** 0.45 if rows.dtype.kind == "f" else 0
-        same = np.allclose(rows, stored[name][: len(rows)], slack, slack, equal_nan=True)
+        rows = rows != "" if rows.dtype.kind == "U" else rows  # an exception's words may vary
+        same = np.allclose(rows[:count], rows[count:], slack, slack, equal_nan=True)
         if not same and not name.endswith(".steps"):
             return False
     return True

@@ -8,7 +8,8 @@ import numpy as np
 from osls_jax._model import checks
 from osls_jax._support import extras
 from osls_jax._support.text import brief, latex
-from osls_jax.simulation._measures import Measure
+from osls_jax.simulation._estimands import MAIN
+from osls_jax.simulation._measures import Measure, dotted
 
 if TYPE_CHECKING:
     from osls_jax.simulation._summary import Summary
@@ -20,6 +21,7 @@ TITLES = {
     "relative_bias": "rel. bias",
     "mae": "MAE",
     "empirical_se": "emp. SE",
+    "model_se": "model SE",
     "rmse": "RMSE",
     "coverage": "coverage",
     "length": "length",
@@ -28,7 +30,7 @@ TITLES = {
     "power": "power",
     "accuracy": "accuracy",
 }
-_UNUSUAL = ("relative_bias", "mae", "empirical_se")  # which a table has only on request
+_UNUSUAL = ("relative_bias", "mae", "empirical_se", "model_se")  # which a table has only on request
 _COLUMNS = ("estimator", "measure", "class", "value", "error", "finite", "failed", "replicates")
 
 
@@ -49,21 +51,18 @@ def frame(points: Points) -> Any:
 def latex_table(
     points: Points, measures: Sequence[str] | str | None, k: int | None, digits: int
 ) -> str:
-    """A row for each point, estimator and class, and a column for each measure."""
+    """A row for each point, estimator and estimand's entry, and a column for each measure."""
     names, digits = _chosen(points, measures), checks.count(digits, "digits", 0)
     failures = ["failed"] if any(any(summary.failed.values()) for _, summary in points) else []
-    labels = [*map(latex, points[0][0]), "estimator", "share"]
+    others = any(summary.estimands for _, summary in points)
+    labels = [*map(latex, points[0][0]), "estimator", "estimand" if others else "share"]
     header = [*labels, *(latex(TITLES.get(name, name)) for name in names), *failures]
     blocks = []
     for point, summary in points:
         rows: list[list[str]] = []
         first = [latex(brief(value)) for value in point.values()]
         for estimator, own in summary.measures.items():
-            shown = [own.get(name) for name in names]
-            for place, index in enumerate(_classes(shown, k)):
-                entry = str(index) if summary.truth is None else rf"$\pi_{{{index}}}$"
-                share = "" if index is None else entry
-                cells = [_cell(each, index, place == 0, digits) for each in shown]
+            for place, (share, cells) in enumerate(_lines(summary, own, names, k, digits)):
                 named, failed = latex(estimator), [str(summary.failed[estimator])] * len(failures)
                 if place:
                     named, failed = "", [""] * len(failures)
@@ -89,10 +88,27 @@ def latex_table(
     )
 
 
-def check_measure(summaries: Sequence["Summary"], name: str) -> None:
-    """Raise unless some estimator has this measure."""
-    if name not in (present := _present(summaries)):
+def truths_of(summary: "Summary") -> dict[str, np.ndarray]:
+    """By the estimands' names."""
+    return ({} if summary.truth is None else {MAIN: summary.truth}) | (summary.estimands or {})
+
+
+def entry(estimand: str, index: tuple[int, ...]) -> str:
+    """The name of one of an estimand's numbers."""
+    places = ",".join(map(str, index))
+    if estimand == MAIN:
+        return f"pi_{places}" if index else ""
+    return f"{estimand}[{places}]" if index else estimand
+
+
+def measure_named(summaries: Sequence["Summary"], name: str) -> tuple[str, str]:
+    """A measure's estimand and whole name. The estimand may be left out if only one has it."""
+    present, every = _present(summaries), {k for each in summaries for k in each.estimands or ()}
+    if name in present:
+        return next((each for each in every if name.rpartition(".")[0] == each), MAIN), name
+    if len(having := [each for each in every if dotted(each, name) in present]) != 1:
         raise ValueError(f"No estimator has the measure {name!r}; choose one of {sorted(present)}.")
+    return having[0], dotted(having[0], name)
 
 
 def class_index(k: int, classes: int) -> int:
@@ -111,13 +127,28 @@ def _chosen(points: Points, measures: Sequence[str] | str | None) -> list[str]:
     summaries = [summary for _, summary in points]
     if not summaries:
         raise ValueError("The grid has no point, so there is no table to write.")
+    present, every = _present(summaries), [k for each in summaries for k in each.estimands or ()]
+    titled = [k for k in TITLES if any(dotted(each, k) in present for each in (MAIN, *every))]
     if measures is None:
-        present = _present(summaries)
-        return [name for name in TITLES if name in present and name not in _UNUSUAL] or present
+        return [name for name in titled if name not in _UNUSUAL] or present
     names = [measures] if isinstance(measures, str) else list(measures)
-    for name in names:
-        check_measure(summaries, name)
-    return names
+    return [name if name in titled else measure_named(summaries, name)[1] for name in names]
+
+
+def _lines(
+    summary: "Summary", own: Mapping[str, Measure], names: list[str], k: int | None, digits: int
+) -> list[tuple[str, list[str]]]:
+    """One estimator's: each with its entry's name, and its cells."""
+    lines, others = [], summary.estimands or {}
+    for estimand in (MAIN, *others):
+        shown = [own.get(_whole_name(name, estimand, others)) for name in names]
+        shape = max((each.value.shape for each in shown if each), key=_size, default=None)
+        for place, (flat, index) in enumerate(_places(shape, k if estimand == MAIN else None)):
+            name, places = entry(latex(estimand), index), ",".join(map(str, index))
+            if estimand == MAIN and index:
+                name = places if summary.truth is None else rf"$\pi_{{{places}}}$"
+            lines.append((name, [_cell(each, flat, place == 0, digits) for each in shown]))
+    return lines or [("", [""] * len(names))]
 
 
 def _entries(measure: Measure) -> Iterator[tuple[int | None, tuple[Any, ...]]]:
@@ -125,11 +156,23 @@ def _entries(measure: Measure) -> Iterator[tuple[int | None, tuple[Any, ...]]]:
     return ((k if np.ndim(measure.value) else None, cell) for k, cell in enumerate(cells))
 
 
-def _classes(measures: list[Measure | None], k: int | None) -> Sequence[int | None]:
-    size = max((each.value.size for each in measures if each and each.value.ndim), default=0)
-    if not size:
-        return [None]
-    return range(size) if k is None else [class_index(k, size)]
+def _whole_name(column: str, estimand: str, others: Mapping[str, Any]) -> str:
+    """Of the measure in an estimand's rows. A column that names one is empty in the others'."""
+    if (named := column.rpartition(".")[0]) in others:
+        return column * (named == estimand)
+    return dotted(estimand, column)
+
+
+def _size(shape: tuple[int, ...]) -> tuple[float, int]:
+    return float(np.prod(shape)), len(shape)
+
+
+def _places(shape: tuple[int, ...] | None, k: int | None) -> list[tuple[int | None, Any]]:
+    """The entries to show, each by its flat index and its own."""
+    if not shape:
+        return [] if shape is None else [(None, ())]
+    every = enumerate(np.ndindex(shape))
+    return [each for each in every if k is None or each[1][-1] == class_index(k, shape[-1])]
 
 
 def _cell(measure: Measure | None, k: int | None, first: bool, digits: int) -> str:

@@ -1,16 +1,24 @@
-"""The studies at each point of a grid."""
+"""The studies at each point of a grid, and its files."""
 
+import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
-from osls_jax.simulation import _export
-from osls_jax.simulation._study import Study
+from osls_jax._support import files
+from osls_jax._support.files import PathLike
+from osls_jax.simulation import _export, _results
+from osls_jax.simulation._study import LATEST, Study, header_of
+from osls_jax.simulation._summary import Summary
 
 
 class Grid(dict[tuple[Any, ...], Study]):
     """The result of `run_grid`: a dict of studies, by the tuple of their parameters' values.
+
+    `|` joins two grids of the same parameters.
 
     Attributes:
         parameters: their names, in that order.
@@ -21,6 +29,56 @@ class Grid(dict[tuple[Any, ...], Study]):
     ) -> None:
         super().__init__(studies)
         self.parameters = tuple(parameters)
+
+    def __or__(self, other: Any) -> "Grid":  # type: ignore[override]
+        if getattr(other, "parameters", self.parameters) != self.parameters:
+            raise ValueError(
+                f"One grid has the parameters {self.parameters}, and the other {other.parameters}; "
+                "give both the same, in the same order."
+            )
+        return Grid({**self, **other}, self.parameters)
+
+    def compare(self, a: str, b: str, alpha: float = 0.05) -> "Grid":
+        """`Study.compare` at every point: a grid of summaries, for the same tables and plots."""
+        return Grid({k: study.compare(a, b, alpha) for k, study in self.items()}, self.parameters)
+
+    def save(self, path: PathLike) -> None:
+        """Write one file that `load` reads exactly: NumPy's .npz, with no pickle."""
+        studies, results = [], _results.Results()
+        for number, (point, study) in enumerate(self.items()):
+            values = stored_point(dict(zip(self.parameters, point, strict=True)))
+            if values is None or not isinstance(study, Study):
+                raise ValueError(
+                    f"The point {point} cannot be saved. It must hold a study, and its values must "
+                    "be numbers, text, None or tuples of those; name any other, and look it up."
+                )
+            studies.append({**header_of(study), "point": values})
+            results |= {f"{number}/{name}": rows for name, rows in study.results.items()}
+        header = {"format": "osls_jax.grid", "version": 1, "parameters": self.parameters}
+        with files.atomic(path) as stream:
+            _results.dump(stream, {**header, "studies": studies}, results)
+
+    @staticmethod
+    def load(path: PathLike) -> "Grid":
+        """Read a saved grid, or every point that a checkpoint's folder holds so far."""
+        if Path(path).is_dir():
+            points = points_in(Path(path))
+            names = {tuple(sorted(point or ())) for point in points.values()}
+            if len(names) != 1 or None in points.values():
+                raise ValueError(
+                    f"{path} does not hold the points of one grid, or holds some that an earlier "
+                    "release wrote; give it to run_grid as the checkpoint, which returns its grid."
+                )
+            parameters = list(next(iter(points.values())))
+            found = [(point, Study.load(file)) for file, point in points.items()]
+        else:
+            header, results = _results.read(path, "grid", 1)
+            parameters, found = header["parameters"], []
+            for number, each in enumerate(header["studies"]):
+                start = f"{number}/"
+                own = {k.removeprefix(start): v for k, v in results.items() if k.startswith(start)}
+                found.append((each["point"], Study(own, tuple(each["estimators"]), each["seed"])))
+        return Grid({_tupled([p[k] for k in parameters]): study for p, study in found}, parameters)
 
     def to_frame(self, alpha: float = 0.05) -> Any:
         """`Summary.to_frame` at every point, with a column for each parameter.
@@ -47,9 +105,42 @@ class Grid(dict[tuple[Any, ...], Study]):
 def points_of(grid: Grid, alpha: float) -> _export.Points:
     """Each point's parameters by name, and its summary."""
     return [
-        (dict(zip(grid.parameters, point, strict=True)), study.summary(alpha))
-        for point, study in grid.items()
+        (
+            dict(zip(grid.parameters, point, strict=True)),
+            each if isinstance(each, Summary) else each.summary(alpha),
+        )
+        for point, each in grid.items()
     ]
+
+
+def stored_point(setting: Mapping[str, Any]) -> dict[str, Any] | None:
+    """A point's parameters in JSON's types, or None if some value has no such form."""
+
+    def plain(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, tuple):
+            return [*map(plain, value)]
+        if not isinstance(value, str | int | float | None) or value != value:
+            raise TypeError
+        return value
+
+    try:
+        return {name: plain(value) for name, value in setting.items()}
+    except TypeError:
+        return None
+
+
+def points_in(folder: Path) -> dict[Path, Any]:
+    """A checkpoint's files in order, each with its `stored_point` or None."""
+    names = filter(
+        None, (re.fullmatch(r"point-(\d+)\.npz", each.name) for each in folder.iterdir())
+    )
+    paths = [folder / name[0] for name in sorted(names, key=lambda name: int(name[1]))]
+    return {path: _results.read(path, "study", LATEST, True)[0].get("point") for path in paths}
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(map(_tupled, value)) if isinstance(value, list) else value
 
 
 jax.tree_util.register_pytree_node(

@@ -1,5 +1,6 @@
 """Arrays across several hosts. Unlike JAX's `multihost_utils`, any may have more devices."""
 
+import io
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,6 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from osls_jax._support import fingerprint
+from osls_jax.simulation import _results
+from osls_jax.simulation._results import Results
 
 T = TypeVar("T")
 
@@ -42,6 +45,19 @@ def from_every_host(array: np.ndarray) -> np.ndarray:
         (hosts, own.size), NamedSharding(mesh, PartitionSpec("hosts")), lambda _: own
     )
     return gathered({"": split}, mesh)[""].view(array.dtype).reshape(hosts, *array.shape)
+
+
+def results_of_every_host(
+    header: dict[str, Any], results: Results
+) -> list[tuple[dict[str, Any], Results]]:
+    """Each host's, whatever their names and shapes."""
+    if jax.process_count() == 1:
+        return [(header, results)]
+    _results.dump(stream := io.BytesIO(), header, results)
+    own = np.frombuffer(stream.getvalue(), np.uint8)
+    sizes = from_every_host(np.array(len(own)))
+    every = from_every_host(np.pad(own, (0, sizes.max() - len(own))))
+    return [_results.load(io.BytesIO(raw[:n])) for raw, n in zip(every, sizes, strict=True)]
 
 
 def _same(tree: T) -> T:

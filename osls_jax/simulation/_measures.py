@@ -1,8 +1,11 @@
 """Performance measures with their Monte Carlo errors (Morris, White and Crowther, 2019)."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+
+from osls_jax.simulation._estimands import MAIN, Estimated, Fields
 
 
 class Measure(NamedTuple):
@@ -38,27 +41,18 @@ class Terms(NamedTuple):
         return np.asarray(np.sqrt(mean)), rows / np.where(mean > 0, 2 * np.sqrt(mean), 1)
 
 
-def terms_of(
-    fields: dict[str, np.ndarray], truth: np.ndarray | None, alpha: float
-) -> dict[str, Terms]:
+def terms_of(fields: Fields, estimands: Mapping[str, Estimated], alpha: float) -> dict[str, Terms]:
     """Every measure that one estimator's results allow, by name."""
-    fields, terms = {name: rows for name, rows in fields.items() if name != "status"}, {}
-    if truth is not None and (name := estimate_name(fields, truth)) is not None:
-        errors = fields.pop(name).astype(float) - truth
-        bias = _mean(errors)
-        sample = bias.finite / np.where(bias.finite > 1, bias.finite - 1, np.nan)
-        terms = {
-            "bias": Terms(errors),
-            "relative_bias": Terms(errors / np.where(truth.mean(0) != 0, truth.mean(0), np.nan)),
-            "mae": Terms(np.abs(errors)),
-            "rmse": Terms(errors**2, root=True),
-            "empirical_se": Terms((errors - bias.value) ** 2 * sample, root=True),
-        }
-    if truth is not None and has_intervals(fields, truth):
-        lower, upper = fields.pop("lower"), fields.pop("upper")
-        terms["coverage"] = Terms((lower <= truth) & (truth <= upper))
-        terms["length"] = Terms(upper - lower)
+    terms = {
+        dotted(name, measure): each
+        for name, own in estimands.items()
+        for measure, each in _against_truth(fields, own).items()
+    }
+    main = estimands.get(MAIN)
+    of_shares = main.fields() if main and main.truth.ndim == 2 else []
     for name, rows in fields.items():
+        if name in ("status", *of_shares) or rows.dtype.kind == "U":
+            continue
         terms.setdefault(name, Terms(rows))
         if name.rpartition(".")[2] == "p_value":
             rejected = np.where(np.isnan(rows), np.nan, rows <= alpha)
@@ -67,15 +61,32 @@ def terms_of(
     return terms
 
 
-def estimate_name(fields: dict[str, np.ndarray], truth: np.ndarray) -> str | None:
-    """The field that estimates the true shares."""
-    shaped = [name for name in fields if fields[name].shape == truth.shape]
-    return next((name for name in ("pi", "params.pi", "value") if name in shaped), None)
+def dotted(estimand: str, measure: str) -> str:
+    """The name of an estimand's measure."""
+    return measure if estimand == MAIN else f"{estimand}.{measure}"
 
 
-def has_intervals(fields: dict[str, np.ndarray], truth: np.ndarray) -> bool:
-    """Whether there are ends for each of the true shares."""
-    return all(name in fields and fields[name].shape == truth.shape for name in ("lower", "upper"))
+def _against_truth(fields: Fields, own: Estimated) -> dict[str, Terms]:
+    truth, terms = own.truth.astype(float), {}
+    if own.estimate is not None:
+        errors = fields[own.estimate].astype(float) - truth
+        bias, mean = _mean(errors), _mean(truth).value
+        sample = bias.finite / np.where(bias.finite > 1, bias.finite - 1, np.nan)
+        terms = {
+            "bias": Terms(errors),
+            "relative_bias": Terms(errors / np.where(mean != 0, mean, np.nan)),
+            "mae": Terms(np.abs(errors)),
+            "rmse": Terms(errors**2, root=True),
+            "empirical_se": Terms((errors - bias.value) ** 2 * sample, root=True),
+        }
+    if own.se is not None:
+        terms["model_se"] = Terms(fields[own.se] ** 2, root=True)
+    if own.ends is not None:
+        lower, upper = (fields[name] for name in own.ends)
+        covered = (lower <= truth) & (truth <= upper)
+        terms["coverage"] = Terms(np.where(np.isnan(truth), np.nan, covered))
+        terms["length"] = Terms(upper - lower)
+    return terms
 
 
 def _mean(rows: np.ndarray) -> Measure:

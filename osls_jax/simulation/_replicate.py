@@ -4,24 +4,33 @@ import dataclasses
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import UNRECORDED, Result, can_classify
 from osls_jax._methods.robust.method import RobustResult, novel_rows
+from osls_jax._model.data import Data
+from osls_jax.simulation._results import TRUTH, distinct
 from osls_jax.simulation._scenarios import Scenario
-from osls_jax.simulation._traced import Traced
+from osls_jax.simulation._traced import Traced, is_numeric
 from osls_jax.simulation._truth import Truth
 
 Estimator = Callable[..., Any]
+Named = list[tuple[str, Array]]
 AXIS = "replicates"
 _OFFERED = ("key", "truth", "point")  # what an estimator may ask for, beside the data
+CONSTANT = ""  # among the results: the estimators in whose own nothing was traced, as a dict's keys
+
+
+class TracingError(Exception):
+    """Raised from an estimator's own error. Its argument is that estimator's name."""
 
 
 class Task(NamedTuple):
@@ -29,7 +38,7 @@ class Task(NamedTuple):
 
     scenario: Traced
     estimators: dict[str, Traced]
-    seed: Array
+    seed: Any
     point: Traced | None = None
 
     @classmethod
@@ -42,7 +51,7 @@ class Task(NamedTuple):
     ) -> "Task":
         named = dict(estimators) if isinstance(estimators, Mapping) else {"estimate": estimators}
         for name in named:
-            if not isinstance(name, str) or name in ("", "truth", "replicate"):
+            if not isinstance(name, str) or name in ("", TRUTH, "replicate"):
                 raise ValueError(f"An estimator is named {name!r}; give it another name, as text.")
         if not named:
             raise ValueError("There are no estimators; give at least one.")
@@ -54,7 +63,14 @@ class Task(NamedTuple):
                 "give its argument `point` a default."
             )
         own = Traced.of(point, trace_integers=False) if asking else None
-        return cls(_traced(scenario, "The scenario"), trees, jnp.uint32(seed), own)
+        task = cls(_traced(scenario, "The scenario"), trees, np.uint32(seed), own)
+        return jax.device_get(task)  # off the devices and the mesh on which the user made it
+
+    def only(self, names: Collection[str]) -> "Task":
+        """As it would be with these estimators alone."""
+        own = {name: each for name, each in self.estimators.items() if name in names}
+        is_asked = any("point" in _asked(each.value)[0] for each in own.values())
+        return self._replace(estimators=own, point=self.point if is_asked else None)
 
 
 def replicate_key(seed: Array, index: Array) -> Array:
@@ -62,26 +78,62 @@ def replicate_key(seed: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
 
 
-def replicate(task: Task, index: Array) -> dict[str, Array]:
-    """The results of replicate `index`, by name. They depend on nothing but (seed, index)."""
+def draw(task: Task, index: Any) -> tuple[Any, Any, Array]:
+    """The data, the truth and the estimators' key of replicate `index`."""
     data_key, estimator_key = jax.random.split(replicate_key(task.seed, index))
-    drawn = task.scenario.value(data_key)
-    if not isinstance(drawn, tuple | list) or len(drawn) != 2:
+    both = task.scenario.value(data_key)
+    if not isinstance(both, tuple | list) or len(both) != 2:
         raise ValueError("A scenario must return (data, truth); truth may be None.")
-    data, truth = drawn
-    found = _named("truth", Truth(truth.pi) if isinstance(truth, Truth) else truth)
-    offered = {"key": estimator_key, "truth": truth, "point": task.point and task.point.value}
+    return *both, estimator_key
+
+
+drawn = jax.jit(draw)
+
+
+def replicate(task: Task, index: Array) -> dict[str, Any]:
+    """The results of replicate `index`, by name. They depend on nothing but (seed, index)."""
+    data, truth, key = draw(task, index)
+    found, constant = of_truth(truth), []
+    offered = {"key": key, "truth": truth, "point": task.point and task.point.value}
     for name, estimator in task.estimators.items():
-        result = _call(estimator.value, data, offered)
-        found += (own := _named(name, result))
-        if isinstance(truth, Truth):
-            found += _named(name, _accuracy(result, truth))
-            errors = _named(name, _discoveries(name, result, dict(own), truth))
-            found += [each for each in errors if each[0] not in dict(own)]
-    results = dict(found)
-    if len(results) < len(found):
-        raise ValueError("Two results have the same dotted name; rename an estimator or a field.")
-    return results
+        try:
+            result = call(estimator.value, data, offered)
+            found += of_result(name, result, data, truth)
+        except Exception as error:
+            raise TracingError(name) from error
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+            constant.append(name)
+    return distinct(found) | {CONSTANT: dict.fromkeys(constant)}
+
+
+def of_truth(truth: Any) -> Named:
+    """What is recorded of it."""
+    if not isinstance(truth, Truth):
+        return _named(TRUTH, truth)
+    if not isinstance(truth.estimands, Mapping | None):
+        raise ValueError('Give Truth its estimands by name, as in estimands={"gap": 0.1}.')
+    shares, others = lists_as_arrays(({"pi": truth.pi}, dict(truth.estimands or {})))
+    return _named(TRUTH, shares) + _named(TRUTH, others)
+
+
+def of_result(name: str, result: Any, data: Any, truth: Any) -> Named:
+    """Its recorded fields, and how well it classifies and names the novel rows."""
+    own = _named(name, result)
+    if not isinstance(truth, Truth) or truth.pi is None:
+        return own
+    known = data.num_known if isinstance(data, Data) else len(truth.pi) - 1
+    accuracy = _named(name, _accuracy(result, truth, known))
+    errors = _named(name, _discoveries(name, result, dict(own), truth, known))
+    return own + accuracy + [each for each in errors if each[0] not in dict(own)]
+
+
+def lists_as_arrays(tree: Any) -> Any:
+    """To JAX a list of numbers is a tree, each of whose entries would get a name."""
+
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(is_numeric(v) or is_vector(v) for v in node)
+
+    return jax.tree.map(lambda v: jnp.array(v) if is_vector(v) else v, tree, is_leaf=is_vector)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "width", "depth"))
@@ -118,21 +170,26 @@ def _asked(estimator: Estimator) -> tuple[list[str], int]:
     return asked, before
 
 
-def _call(estimator: Estimator, data: Any, offered: dict[str, Any]) -> Any:
+def call(estimator: Estimator, data: Any, offered: dict[str, Any]) -> Any:
+    """Its result, given the data and whatever it asks for of that on offer."""
     asked, before = _asked(estimator)
     leading = [offered[name] for name in asked[:before]]
     return estimator(*leading, data, **{name: offered[name] for name in asked[before:]})
 
 
-def _accuracy(result: Any, truth: Truth) -> dict[str, Array]:
+def _accuracy(result: Any, truth: Truth, known: int) -> dict[str, Array]:
     if truth.y is None or not can_classify(result):
         return {}
-    used = truth.y >= 0
-    correct = (result.classify(truth.x).astype(int) == truth.y.astype(int)) & used
+    y, used = truth.y, truth.y >= 0
+    if isinstance(result, Result) and result.pi.shape[-1] == known + 1 < len(truth.pi):
+        y = jnp.minimum(y, known)  # it counts the novel classes as one
+    correct = (result.classify(truth.x).astype(int) == y.astype(int)) & used
     return {"accuracy": correct.astype(float).mean(where=used)}
 
 
-def _discoveries(name: str, result: Any, own: dict[str, Array], truth: Truth) -> dict[str, Array]:
+def _discoveries(
+    name: str, result: Any, own: dict[str, Array], truth: Truth, known: int
+) -> dict[str, Array]:
     """Of the rows named novel, the share that are not; and of the novel rows, the share named."""
     if truth.y_test is None:
         return {}
@@ -140,12 +197,12 @@ def _discoveries(name: str, result: Any, own: dict[str, Array], truth: Truth) ->
     named = novel_rows(result) if scored else own.get(f"{name}.novel_rows")
     if named is None or named.dtype != bool or named.shape != truth.y_test.shape:
         return {}
-    named, novel = named & (truth.y_test >= 0), truth.y_test == len(truth.pi) - 1
+    named, novel = named & (truth.y_test >= 0), truth.y_test >= known
     false = (named & ~novel).sum(dtype=float) / jnp.maximum(named.sum(dtype=float), 1)
     return {"fdr": false, "power": named.astype(float).mean(where=novel)}
 
 
-def _named(prefix: str, tree: Any) -> list[tuple[str, Array]]:
+def _named(prefix: str, tree: Any) -> Named:
     """A pytree's leaves under dotted names, but for private fields and `UNRECORDED` ones."""
 
     def recorded(node: Any) -> Any:

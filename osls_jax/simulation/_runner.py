@@ -4,7 +4,8 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +15,25 @@ from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from osls_jax._methods.method import Method
 from osls_jax._model import checks
-from osls_jax._runtime import cores
+from osls_jax._runtime import cores, meshes
 from osls_jax._support import forks
 from osls_jax._support.files import PathLike
-from osls_jax._support.text import brief, printable
-from osls_jax.simulation import _hosts
+from osls_jax._support.text import printable
+from osls_jax._support.warning import OpenSetWarning
+from osls_jax.simulation import _hosts, _memory, _results, _untraced
 from osls_jax.simulation._checkpoint import Checkpoint
-from osls_jax.simulation._grid import Grid
 from osls_jax.simulation._randomness import check_randomness
-from osls_jax.simulation._replicate import AXIS, Estimator, Task, batch
+from osls_jax.simulation._replicate import AXIS, CONSTANT, Estimator, Task, TracingError, batch
+from osls_jax.simulation._results import EXCEPTION, Results, Tally
 from osls_jax.simulation._scenarios import Scenario
-from osls_jax.simulation._study import Results, Study, joined
+from osls_jax.simulation._study import Study
 
 # A CPU is fastest on one replicate at a time: a wide batch leaves the cache, and waits for its
 # slowest member. An accelerator needs width to be busy at all.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
+_NARROW = 4  # a width that any accelerator holds, at which a replicate's memory is measured
 _PER_CALL = 8  # replicates for each device in a call, to hide the cost of dispatch
 _IN_FLIGHT = 3  # calls queued at once, so that no device waits for another or for the host
 
@@ -53,12 +57,15 @@ def run(
     Args:
         scenario: a pure function from a key to `(data, truth)`; see `Truth`.
         estimators: a pure function from data to any pytree, or several by name. By a required
-            argument `key` it asks for a random key of its own, and by `truth` for the truth.
+            argument `key` it asks for a random key of its own, and by `truth` for the truth. One
+            that JAX cannot trace is given NumPy's arrays, in a process on each core.
         replicates: how many.
         seed: an integer below 2³².
-        batch_size: replicates in one `vmap` on each device: by default 1 on a CPU, else 256.
+        batch_size: replicates in one `vmap` on each device: by default 1 on a CPU, and
+            otherwise what its memory holds, up to 256. If memory runs out, it is halved.
         devices: by default all of them, on every host that `jax.distributed` has joined.
-        checkpoint: a file that is kept current, and resumed from if it exists.
+        checkpoint: a file that is kept current, and resumed from if it exists. Estimators may
+            be added to it or dropped.
         progress: show a bar on standard error, with this label if it is text.
 
     Examples:
@@ -68,54 +75,7 @@ def run(
         (4,)
     """
     options = seed, batch_size, devices, checkpoint, progress
-    return _run(scenario, estimators, None, replicates, *options)
-
-
-def run_grid(
-    make_scenario: Callable[..., Scenario],
-    grid: Mapping[str, Sequence[Any]],
-    estimators: Estimator | Mapping[str, Estimator],
-    replicates: int,
-    *,
-    checkpoint: PathLike | None = None,
-    progress: bool = False,
-    **options: Any,
-) -> Grid:
-    """`run` at every combination of a scenario's parameters, with common random numbers.
-
-    Scenarios that are pytrees of one shape share one compilation. The built-in ones are, and so
-    is `jax.tree_util.Partial(function, parameter=value)`.
-
-    Args:
-        make_scenario: takes the parameters by keyword, like `paper_scenario`.
-        grid: the values of each parameter; they must be hashable, so use tuples for vectors.
-        estimators: as in `run`. By a required argument `point`, one asks for the parameters'
-            values as a dict. Its floats are traced, and its integers and text are not.
-        replicates: how many at each point.
-        checkpoint: a folder, for a file at each point.
-        progress: show a bar for each point.
-        **options: `seed`, `batch_size` and `devices`, as in `run`.
-
-    Returns:
-        A dict of the studies, by the tuple of their parameters' values in the order of `grid`.
-    """
-    points = list(dict.fromkeys(itertools.product(*grid.values())))
-    settings = [dict(zip(grid, point, strict=True)) for point in points]
-    scenarios = [make_scenario(**setting) for setting in settings]  # fail before any is run
-    if checkpoint is not None:
-        Path(checkpoint).mkdir(parents=True, exist_ok=True)
-    studies = Grid(parameters=list(grid))
-    for number, (point, setting) in enumerate(zip(points, settings, strict=True)):
-        studies[point] = _run(
-            scenarios[number],
-            estimators,
-            setting,
-            replicates,
-            checkpoint=None if checkpoint is None else Path(checkpoint, f"point-{number}.npz"),
-            progress=progress and ", ".join(f"{k}={brief(v)}" for k, v in setting.items()),
-            **options,
-        )
-    return studies
+    return run_at(scenario, estimators, None, replicates, *options)
 
 
 def use_cores(count: int | None = None) -> None:
@@ -138,7 +98,7 @@ def use_cores(count: int | None = None) -> None:
             ) from None
 
 
-def _run(
+def run_at(
     scenario: Scenario,
     estimators: Estimator | Mapping[str, Estimator],
     point: dict[str, Any] | None,
@@ -148,48 +108,106 @@ def _run(
     devices: Sequence[Any] | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | str = False,
+    stored_point: Any = None,
 ) -> Study:
+    """`run`, at a grid's point if there is one."""
     replicates = checks.count(replicates, "replicates", 1)
     if checks.count(seed, "seed", 0) >= 2**32:
         raise ValueError(f"seed is {seed}; give an integer below 2**32.")
     forks.refuse_if_forked()
-    task = Task.of(scenario, estimators, seed, point)
-    names = tuple(task.estimators)
-    batches = _Batches(task, jax.devices() if devices is None else devices, batch_size, replicates)
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint), task, names)
-    if replicates > 1:
-        check_randomness(task.scenario)
-    bar = Progress(
-        TextColumn("{task.description}", markup=False),
-        *Progress.get_default_columns()[1:],
-        MofNCompleteColumn(),
-        console=Console(stderr=True),
-        disable=not progress or jax.process_index() != 0,
-        refresh_per_second=4,
-    )
+    with meshes.unset(), cores.one_blas_thread:
+        task = Task.of(scenario, estimators, seed, point)
+        names = tuple(estimators) if isinstance(estimators, Mapping) else tuple(task.estimators)
+        task = task._replace(estimators={name: task.estimators[name] for name in names})
+        work = _Work(task, jax.devices() if devices is None else devices, batch_size, replicates)
+        if replicates > 1:
+            check_randomness(task.scenario)
+        store = checkpoint and Checkpoint(Path(checkpoint), task, work.untraced, stored_point)
+        results = work.finish(store or None, progress).whole(names, replicates)
+    for name in work.untraced:
+        if all(raised := results[f"{name}.{EXCEPTION}"]):
+            text = f"Estimator {name!r} failed in every replicate, first with {raised[0]}"
+            warnings.warn(printable(text), OpenSetWarning, stacklevel=3)
+    return Study(results, names, seed)
 
-    def shown(label: str, start: int, stop: int) -> Iterator[Results]:
-        line = bar.add_task(
-            printable(label), total=stop, completed=min(start, stop), visible=stop > 0
+
+class _Work:
+    """A task, whose estimators are compiled if they can be."""
+
+    def __init__(
+        self, task: Task, devices: Sequence[Any], width: int | None, replicates: int
+    ) -> None:
+        self.task, self.replicates = task, replicates
+        self.batches = functools.cache(
+            lambda names: _Batches(task.only(names), devices, width, replicates)
         )
-        for part in batches.between(start, stop):
-            bar.advance(line, len(next(iter(part.values()))))
-            yield part
+        self.untraced: list[str] = []
+        while found := self._next_untraced():
+            self.untraced += found
 
-    with bar, cores.one_blas_thread:
-        again = functools.partial(shown, "checking the stored replicates", 0)
-        parts = [] if store is None else store.resume(again, replicates)
-        done = sum(len(next(iter(part.values()))) for part in parts)
+    def finish(self, store: Checkpoint | None, progress: bool | str) -> Tally:
+        """Compute whatever the checkpoint lacks."""
+        bar = Progress(
+            TextColumn("{task.description}", markup=False),
+            *Progress.get_default_columns()[1:],
+            MofNCompleteColumn(),
+            console=Console(stderr=True),
+            disable=not progress or jax.process_index() != 0,
+            refresh_per_second=4,
+        )
+
+        def shown(label: str, names: Collection[str], start: int, stop: int) -> Iterator[Any]:
+            for group, parts in self._passes(names, start, stop):
+                of = f" of {', '.join(group)}" * (len(group) < len(self.task.estimators))
+                line, first = (
+                    bar.add_task(printable(label + of), total=stop, completed=start),
+                    start,
+                )
+                for part in parts:
+                    yield group, first, part
+                    bar.update(line, completed=(first := first + _results.count(part)))
+
+        with bar:
+            check = functools.partial(shown, "checking the stored replicates", start=0)
+            tally = Tally() if store is None else store.resume(check, self.replicates)
+            before, label = (
+                dict(tally.counts),
+                progress if isinstance(progress, str) else "replicates",
+            )
+            done = {name: before.get(name, 0) for name in self.task.estimators}
+            try:
+                for start in sorted({count for count in done.values() if count < self.replicates}):
+                    names = [name for name in done if done[name] == start]
+                    for group, first, part in shown(label, names, start, self.replicates):
+                        tally.add(first, part, group)
+                        if store is not None and store.due():
+                            store.save(tally)
+            finally:  # an interrupted run keeps what it finished
+                if store is not None and (tally.counts != before or store.is_stale):
+                    store.save(tally, last=True)
+        return tally
+
+    def _passes(
+        self, names: Collection[str], start: int, stop: int
+    ) -> Iterator[tuple[tuple[str, ...], Iterator[Results]]]:
+        """The compiled estimators take every device, and then the others every core."""
+        if group := tuple(name for name in names if name not in self.untraced):
+            yield group, self.batches(group).between(start, stop)
+        if group := tuple(name for name in names if name in self.untraced):
+            yield group, _untraced.between(self.task.only(group), start, stop)
+
+    def _next_untraced(self) -> list[str]:
+        names = tuple(name for name in self.task.estimators if name not in self.untraced)
         try:
-            label = progress if isinstance(progress, str) else "replicates"
-            for part in shown(label, done, replicates):
-                parts.append(part)
-                if store is not None and store.due():
-                    store.save(joined(parts))
-        finally:  # an interrupted run keeps what it finished
-            if store is not None and done < replicates and parts:
-                store.save(joined(parts), last=True)
-    return Study({name: rows[:replicates] for name, rows in joined(parts).items()}, names, seed)
+            constant = self.batches(names).trace().out_info[CONSTANT]
+        except TracingError as failure:
+            (name,), error = failure.args, failure.__cause__ or failure
+        else:
+            return [name for name in constant if _untraced.needs_values(self.task, name, None)]
+        is_ours = isinstance(self.task.estimators[name].value, Method)
+        if is_ours or not _untraced.needs_values(self.task, name, error):
+            raise error
+        return [name]
 
 
 class _Batches:
@@ -200,25 +218,55 @@ class _Batches:
     ) -> None:
         if not len(devices):
             raise ValueError("devices is empty; give some of jax.devices(), or None for all.")
-        each = math.ceil(replicates / len(devices))
-        if width is None:
-            width = _CPU_WIDTH if devices[0].platform == "cpu" else _ACCELERATOR_WIDTH
-        width = min(checks.count(width, "batch_size", 1), each)
-        steps = math.ceil(each / width)
-        calls = math.ceil(steps / math.ceil(_PER_CALL / width))
-        depth = math.ceil(steps / calls)  # calls of even size, so that the last wastes little
-        self.mesh = mesh = Mesh(np.array(devices), (AXIS,))
-        placed = _hosts.on_every_device(task, mesh)
-        self.size = len(devices) * width * depth
-        self.call = functools.partial(batch, placed, mesh=mesh, width=width, depth=depth)
+        self.devices, self.each = devices, math.ceil(replicates / len(devices))
+        self.mesh = Mesh(np.array(devices), (AXIS,))
+        self.task = _hosts.on_every_device(task, self.mesh)
+        self.is_chosen = width is not None or devices[0].platform == "cpu"
+        default = _CPU_WIDTH if self.is_chosen else _NARROW
+        self.width = default if width is None else checks.count(width, "batch_size", 1)
+
+    def trace(self) -> Any:
+        """The program at the present width."""
+        return batch.trace(self.task, np.int32(0), **self._layout())
+
+    @property
+    def call(self) -> functools.partial[Any]:
+        """A function from a replicate's number to the results of a batch from there."""
+        if not self.is_chosen:
+            narrow, self.is_chosen = self._layout()["width"], True
+            most = narrow * _memory.times_that_fit(self.trace, self.devices)
+            self.width = min(2 ** int(math.log2(max(most, 1))), _ACCELERATOR_WIDTH)
+        return functools.partial(batch, self.task, **self._layout())
 
     def between(self, start: int, stop: int) -> Iterator[Results]:
         """The results of replicates start..stop-1, in order, a call at a time."""
-        firsts = range(start, stop, self.size)
-        calls = (self.call(np.int32(first)) for first in firsts)
+        while start < stop:
+            try:
+                for results in self._calls(start, stop):
+                    start += _results.count(results)
+                    yield results
+            except Exception as error:
+                self.width = _memory.narrower(error, self._layout()["width"])
+
+    def _calls(self, start: int, stop: int) -> Iterator[Results]:
+        call = self.call
+        size = self.mesh.size * call.keywords["width"] * call.keywords["depth"]
+        firsts = range(start, stop, size)
+        calls = (call(np.int32(first)) for first in firsts)
         queue = collections.deque(itertools.islice(calls, _IN_FLIGHT))
         for first in firsts:
-            results = _hosts.gathered(queue.popleft(), self.mesh)
-            results = {name: rows[: stop - first] for name, rows in results.items()}
+            own = {name: rows for name, rows in queue.popleft().items() if name != CONSTANT}
+            if not own:
+                raise ValueError("There is nothing to record; have an estimator return numbers.")
+            results = {
+                k: rows[: stop - first] for k, rows in _hosts.gathered(own, self.mesh).items()
+            }
             queue.extend(itertools.islice(calls, 1))
             yield results
+
+    def _layout(self) -> dict[str, Any]:
+        width = min(self.width, self.each)
+        steps = math.ceil(self.each / width)
+        calls = math.ceil(steps / math.ceil(_PER_CALL / width))
+        depth = math.ceil(steps / calls)  # calls of even size, so that the last wastes little
+        return {"mesh": self.mesh, "width": width, "depth": depth}

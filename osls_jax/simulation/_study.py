@@ -1,22 +1,18 @@
 """A study's per-replicate results, and the files that hold them."""
 
 import dataclasses
-import json
-import zipfile
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from osls_jax._support import extras, files
 from osls_jax._support.files import PathLike
+from osls_jax.simulation import _results
+from osls_jax.simulation._results import TRUTH, Results, Tally
 from osls_jax.simulation._summary import Summary, compared, summarise
 
-Results = dict[str, np.ndarray]
-
-_FORMAT = "osls_jax.study"
-_VERSION = 1
+LATEST = 2  # of the file's formats. Only a checkpoint needs more than the first.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ class Study:
     seed: int
 
     def __len__(self) -> int:
-        return len(next(iter(self.results.values())))
+        return _results.count(self.results)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Bias, RMSE, coverage and the rest, with Monte Carlo errors and a count of each status.
@@ -69,16 +65,27 @@ class Study:
 
     def to_json(self, path: PathLike) -> None:
         """Write the seed, the estimators' names and the results. NaN becomes null."""
-        files.write_json(path, {**_header(self), "results": self.results})
+        files.write_json(path, {**header_of(self), "results": self.results})
 
     def save(self, path: PathLike) -> None:
         """Write a file that `load` reads exactly: NumPy's .npz, with no pickle."""
-        write(path, self, None)
+        with files.atomic(path) as stream:
+            _results.dump(stream, {**header_of(self), "origin": None}, self.results)
 
     @staticmethod
     def load(path: PathLike) -> "Study":
-        """Read a saved study, or the replicates that a checkpoint holds so far."""
-        return read(path)[0]
+        """Read a saved study, or the replicates that a checkpoint holds so far.
+
+        Those are the ones that its last run's estimators have all reached, if they had begun. An
+        estimator that was dropped is included if it has as many.
+        """
+        header, results = _results.read(path, "study", LATEST)
+        tally = tally_of(path, header, results)
+        if header["version"] == 1:
+            return Study(results, tuple(header["estimators"]), header["seed"])
+        names, stop = dict.fromkeys([*header["estimators"], *tally.counts]), header["replicates"]
+        kept = [name for name in names if name != TRUTH and tally.counts.get(name, 0) >= stop]
+        return Study(tally.whole(kept, stop), tuple(kept), header["seed"])
 
 
 def columns_of(study: Study) -> Results:
@@ -91,52 +98,27 @@ def columns_of(study: Study) -> Results:
     return columns
 
 
-def joined(parts: Sequence[Results]) -> Results:
-    """Results with the same names, end to end."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def write(path: PathLike, study: Study, origin: dict[str, Any] | None, insist: bool = True) -> None:
-    """Write a study atomically, with what a resumed run must match if it is a checkpoint."""
-    header = {**_header(study), "names": list(study.results), "origin": origin}
-    arrays: dict[str, Any] = {f"result_{i}": rows for i, rows in enumerate(study.results.values())}
-    with files.atomic(path, insist=insist) as stream:
-        np.savez(stream, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-
-
-def read(path: PathLike) -> tuple[Study, dict[str, Any] | None]:
-    """The inverse of `write`. The archive's checksums reveal damage."""
-    damage = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError)
-    with open(path, "rb") as stream:
-        try:
-            if zipfile.ZipFile(stream).testzip() is not None:
-                raise zipfile.BadZipFile("a checksum is wrong")
-            stream.seek(0)
-            archive = np.load(stream, allow_pickle=False)
-            header = json.loads(archive["header"].tobytes())
-            if header["format"] != _FORMAT:
-                raise KeyError("format")
-            if header["version"] <= _VERSION:
-                results = {name: archive[f"result_{i}"] for i, name in enumerate(header["names"])}
-                if {len(rows) for rows in results.values()} != {header["replicates"]}:
-                    raise ValueError("rows are missing")
-                return Study(results, tuple(header["estimators"]), header["seed"]), header["origin"]
-        except (*damage, RuntimeError) as error:
-            raise ValueError(
-                f"{path} is damaged, or is not an osls_jax study. It was left as it is; move it "
-                "away to start afresh, or give another path."
-            ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this release reads up to "
-        f"{_VERSION}; upgrade osls_jax."
-    )
-
-
-def _header(study: Study) -> dict[str, Any]:
+def header_of(study: Study) -> dict[str, Any]:
+    """What a file says of a study, in the first format."""
     return {
-        "format": _FORMAT,
-        "version": _VERSION,
+        "format": "osls_jax.study",
+        "version": 1,
         "seed": int(study.seed),
         "replicates": len(study),
         "estimators": list(study.estimators),
     }
+
+
+def tally_of(path: PathLike, header: Mapping[str, Any], results: Results) -> Tally:
+    """All that a file holds."""
+    tally = Tally()
+    try:
+        same = dict.fromkeys([TRUTH, *header["estimators"]], header["replicates"])
+        tally.counts = dict(header.get("counts", same))
+    except KeyError as error:
+        raise _results.damaged(path, "study") from error
+    for owner, own in _results.by_owner(results, tally.counts).items():
+        if not results or any(len(rows) != tally.counts[owner] for rows in own.values()):
+            raise _results.damaged(path, "study")
+        tally.parts[owner] = [own]
+    return tally

@@ -3,19 +3,21 @@
 import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from osls_jax._model import checks
 from osls_jax._model.status import Status
 from osls_jax._support.text import printable, table
-from osls_jax.simulation import _export
-from osls_jax.simulation._measures import Measure, terms_of
+from osls_jax.simulation import _export, _results
+from osls_jax.simulation._estimands import MAIN, Estimated, Fields, matched, true_values
+from osls_jax.simulation._measures import Measure, dotted, terms_of
+from osls_jax.simulation._results import EXCEPTION
 
-Fields = dict[str, np.ndarray]
 _TABLED = ("relative_bias", "rmse", "coverage", "length")
-_UNPRINTED = ("bias", "mae", "empirical_se")
+_OF_OTHERS = ("bias", "rmse", "empirical_se", "model_se", "coverage", "length")
+_UNPRINTED = ("bias", "mae", "empirical_se", "model_se")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,11 +30,14 @@ class Summary:
             "empirical_se" for each class, over every replicate where it is finite, converged or
             not. `lower` and `upper` add "length", and "coverage", in which a missing interval is a
             miss. A `p_value` adds "rejection", and named rows add "fdr" and "power". Any other
-            result, such as "accuracy", has its mean under its own name.
-        statuses: by estimator, how many replicates ended with each `Status`.
-        failed: by estimator, how many did not converge, or gave a share or an end of NaN.
+            result, such as "accuracy", has its mean under its own name. Another estimand's
+            measures follow its name, as in "gap.rmse".
+        statuses: by estimator, how many replicates ended with each `Status` or kind of exception.
+        failed: by estimator, how many raised, did not converge, or gave an estimate or an end of
+            NaN.
         truth: the true shares, averaged over the replicates, if the scenario gave them.
         replicates: how many were run.
+        estimands: the true values of any others that were estimated, averaged likewise.
     """
 
     measures: dict[str, dict[str, Measure]]
@@ -40,6 +45,8 @@ class Summary:
     failed: dict[str, int]
     truth: np.ndarray | None
     replicates: int
+    estimands: dict[str, np.ndarray] | None = None
+    _remarks: dict[str, str] | None = None
 
     def __str__(self) -> str:
         return self.table()
@@ -48,22 +55,14 @@ class Summary:
 
     def table(self, lengths: bool = True) -> str:
         """The measures and statuses as text, with or without the intervals' mean lengths."""
-        present = {name for measures in self.measures.values() for name in measures}
-        shown = [name for name in _TABLED if name in present and (lengths or name != "length")]
-        rows = [
-            [estimator, f"pi_{k}", f"{100 * share:.1f}"]
-            + [
-                _cell(measures[name], (k,), 100, ".2f") if name in measures else ""
-                for name in shown
-            ]
-            for estimator, measures in self.measures.items()
-            if "rmse" in measures and self.truth is not None
-            for k, share in enumerate(self.truth)
-        ]
         lines = [f"{self.replicates} replicates; Monte Carlo standard errors in brackets."]
-        if rows:
-            header = ["estimator", "x100", "truth", *(_export.TITLES[name] for name in shown)]
-            lines += ["", table(header, rows, labels=2), ""]
+        truths = _export.truths_of(self)
+        shares = {MAIN: truths.pop(MAIN)} if np.ndim(truths.get(MAIN, 0)) else {}
+        for header, rows in (
+            self._block(shares, "x100", _TABLED, lengths, 100, ".2f"),
+            self._block(truths, "estimand", _OF_OTHERS, lengths, 1, ".4g"),
+        ):
+            lines += [*[""] * bool(lines[-1]), table(header, rows, labels=2), ""] if rows else []
         for estimator in self.measures:
             lines += [printable(f"{estimator}: {note}") for note in self._notes(estimator)]
         return "\n".join(lines)
@@ -71,8 +70,9 @@ class Summary:
     def to_frame(self) -> Any:
         """A tidy pandas DataFrame, with a row for each estimator, measure and class.
 
-        The columns are "estimator", "measure", "class" (missing for a measure that is one number),
-        "value", "error" (Monte Carlo), and the counts "finite", "failed" and "replicates".
+        The columns are "estimator", "measure", "class" (an entry's flat index, or missing for a
+        measure that is one number), "value", "error" (Monte Carlo), and the counts "finite",
+        "failed" and "replicates".
         """
         return _export.frame([({}, self)])
 
@@ -85,43 +85,113 @@ class Summary:
 
         Args:
             measures: the columns. By default they are the usual ones that there are.
-            k: the one class to show, such as -1 for the novel one. By default each has a row.
+            k: the one class whose share to show, such as -1 for the novel one. By default each has
+                a row, and so has each entry of the other estimands.
             digits: after the decimal point.
         """
         return _export.latex_table([({}, self)], measures, k, digits)
 
+    def _block(
+        self, truths: Fields, title: str, names: Sequence[str], lengths: bool, *style: Any
+    ) -> tuple[list[str], list[list[str]]]:
+        """A row for each estimator and each entry of these estimands."""
+        found = [
+            (estimator, estimand, own)
+            for estimator, measures in self.measures.items()
+            for estimand in truths
+            if (own := {k: measures[d] for k in names if (d := dotted(estimand, k)) in measures})
+        ]
+        shown = [
+            k for k in names if any(k in own for *_, own in found) and (lengths or k != "length")
+        ]
+        rows = [
+            [
+                estimator,
+                _export.entry(estimand, index),
+                f"{style[0] * truth:{style[1].replace('2', '1')}}",
+            ]
+            + [_cell(own[name], index, *style) if name in own else "" for name in shown]
+            for estimator, estimand, own in found
+            for index, truth in np.ndenumerate(truths[estimand])
+        ]
+        return ["estimator", title, "truth", *map(_export.TITLES.__getitem__, shown)], rows
+
     def _notes(self, estimator: str) -> list[str]:
-        notes = []
+        notes, scored = [], (*_TABLED, *_UNPRINTED, "estimate", "lower", "upper", "se", "status")
+        tabled = {dotted(each, name) for each in (MAIN, *(self.estimands or ())) for name in scored}
+        if self.truth is None or "coverage" not in self.measures[estimator]:
+            tabled -= {"estimate", "lower", "upper", "se"}
         for name, measure in self.measures[estimator].items():
-            if name not in (*_TABLED, *_UNPRINTED) and measure.value.size <= 8:
+            if name not in {*tabled, *(self.estimands or ())} and measure.value.size <= 8:
                 cells = (_cell(measure, i, 1, ".4g") for i in np.ndindex(measure.value.shape))
                 lost = self.replicates - measure.finite.min(initial=self.replicates)
                 notes.append(
                     f"{name} {', '.join(cells)}" + (f"; {lost} not finite" if lost else "")
                 )
+        notes += filter(None, [(self._remarks or {}).get(estimator)])
         counts = ", ".join(f"{count} {name}" for name, count in self.statuses[estimator].items())
         return [*notes, f"{self.failed[estimator]} failed" + (f"; {counts}" if counts else "")]
+
+
+class Scored(NamedTuple):
+    """One estimator's results, and what they estimate."""
+
+    fields: Fields
+    estimands: dict[str, Estimated]
+    remark: str | None
+
+    @classmethod
+    def of(
+        cls, results: Mapping[str, np.ndarray], estimators: Sequence[str], name: str
+    ) -> "Scored":
+        if name not in estimators:
+            raise ValueError(f"There is no estimator {name!r}; choose one of {list(estimators)}.")
+        own = _results.by_owner(results, estimators)[name]
+        fields = {whole[len(name) + 1 :] or "value": rows for whole, rows in own.items()}
+        return cls(fields, *matched(fields, true_values(results), "truth.pi" in results))
+
+    def failures(self) -> Any:
+        """Which replicates raised, did not converge, or lack an estimate or an end."""
+        fields, bad = self.fields, self._raised() != ""
+        for name in {"status", *(f"{each}.status" for each in self.estimands)} & set(fields):
+            bad = bad | (_worst(fields[name]) > Status.BOUNDARY)
+        estimated = (name for each in self.estimands.values() for name in each.fields())
+        for name in {"pi", "params.pi", "value", "lower", "upper", *estimated} & set(fields):
+            bad = bad | _worst(~np.isfinite(fields[name]))
+        return bad
+
+    def statuses(self) -> dict[str, int]:
+        """Each kind of exception stands under the words of its first."""
+        codes = _worst(self.fields["status"]) if "status" in self.fields else np.zeros(0)
+        names = [*map(_status_name, np.sort(codes[np.isfinite(codes)]).astype(int))]
+        first: dict[str, str] = {}
+        for text in filter(None, self._raised().tolist()):
+            names.append(first.setdefault(text.partition(":")[0], text))
+        return dict(collections.Counter(names))
+
+    def _raised(self) -> np.ndarray:
+        own = self.fields.get(EXCEPTION)
+        return own if own is not None and own.dtype.kind == "U" else np.array([""])
 
 
 def summarise(results: Fields, estimators: Sequence[str], alpha: float) -> Summary:
     """Summarise results that are named as `run` names them."""
     checks.scalar(alpha, "alpha", 0, 1, strict=True)
-    replicates, (truth, fields) = _count(results), by_estimator(results, estimators)
-    measures, statuses, failed = {}, {}, {}
-    for name, own in fields.items():
-        counts = collections.Counter(sorted(_codes(own).tolist()) if "status" in own else [])
-        statuses[name] = {_status_name(code): count for code, count in counts.items()}
-        measures[name] = {key: each.measure() for key, each in terms_of(own, truth, alpha).items()}
-        failed[name] = int(np.sum(_failures(own)))
-    return Summary(measures, statuses, failed, None if truth is None else truth.mean(0), replicates)
+    every = {name: Scored.of(results, estimators, name) for name in estimators}
+    measures = {
+        name: {key: each.measure() for key, each in terms_of(*own[:2], alpha).items()}
+        for name, own in every.items()
+    }
+    statuses = {name: own.statuses() for name, own in every.items()}
+    failed = {name: int(np.sum(own.failures())) for name, own in every.items()}
+    return Summary(measures, statuses, failed, *_of_truth(results, every))
 
 
 def compared(results: Fields, estimators: Sequence[str], a: str, b: str, alpha: float) -> Summary:
     """The paired differences of the measures that two estimators share."""
     checks.scalar(alpha, "alpha", 0, 1, strict=True)
-    truth, fields = by_estimator(results, estimators)
-    pair = [fields_of(fields, name) for name in (a, b)]
-    first, second = (terms_of(own, truth, alpha) for own in pair)
+    pair = {name: Scored.of(results, estimators, name) for name in (a, b)}
+    first, second = (terms_of(*pair[name][:2], alpha) for name in (a, b))
     measures = {
         name: terms.less(second[name])
         for name, terms in first.items()
@@ -129,45 +199,24 @@ def compared(results: Fields, estimators: Sequence[str], a: str, b: str, alpha: 
     }
     if not measures:
         raise ValueError(f"{a!r} and {b!r} share no measure; give their results the same fields.")
-    name, failed = f"{a} - {b}", int(np.sum(_failures(pair[0]) | _failures(pair[1])))
-    shares = None if truth is None else truth.mean(0)
-    return Summary({name: measures}, {name: {}}, {name: failed}, shares, _count(results))
+    name, failed = f"{a} - {b}", int(np.sum(pair[a].failures() | pair[b].failures()))
+    return Summary({name: measures}, {name: {}}, {name: failed}, *_of_truth(results, pair))
 
 
-def by_estimator(
-    results: Mapping[str, np.ndarray], estimators: Sequence[str]
-) -> tuple[np.ndarray | None, dict[str, Fields]]:
-    """The true shares, if there are any, and each estimator's own results."""
-    truth = results.get("truth.pi", results.get("truth"))
-    fields: dict[str, Fields] = {name: {} for name in estimators}
-    for name, rows in results.items():
-        owners = [e for e in estimators if name == e or name.startswith(e + ".")]
-        if owners:
-            owner = max(owners, key=len)
-            fields[owner][name[len(owner) + 1 :] or "value"] = rows
-    return truth if truth is not None and truth.ndim == 2 else None, fields
+def _of_truth(results: Fields, every: Mapping[str, Scored]) -> tuple[Any, ...]:
+    """A summary's last fields."""
+    used = {name for own in every.values() for name in own.estimands}
+    means = {
+        name: np.asarray(rows.mean(0))
+        for name, rows in true_values(results).items()
+        if name in used or (name == MAIN and rows.ndim == 2)
+    }
+    remarks = {name: own.remark for name, own in every.items() if own.remark}
+    return means.pop(MAIN, None), _results.count(results), means, remarks
 
 
-def fields_of(fields: dict[str, Fields], estimator: str) -> Fields:
-    """The results of the estimator that a user has named."""
-    if estimator not in fields:
-        raise ValueError(f"There is no estimator {estimator!r}; choose one of {list(fields)}.")
-    return fields[estimator]
-
-
-def _count(results: Fields) -> int:
-    return len(next(iter(results.values())))
-
-
-def _codes(own: Fields) -> np.ndarray:
-    return own["status"].reshape(_count(own), -1).max(1)
-
-
-def _failures(own: Fields) -> np.ndarray | bool:
-    bad: Any = "status" in own and _codes(own) > Status.BOUNDARY
-    for name in {"pi", "params.pi", "value", "lower", "upper"} & set(own):
-        bad = bad | ~np.isfinite(own[name]).reshape(_count(own), -1).all(1)
-    return bad
+def _worst(rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(len(rows), -1).max(1)
 
 
 def _cell(measure: Measure, index: tuple[int, ...], scale: float, style: str) -> str:

@@ -32,6 +32,7 @@ class Traced:
         def wrapped(leaf: Any) -> Any:
             if isinstance(leaf, bool):  # NumPy's serves an `if`, and arithmetic as a tracer would
                 return _Fixed(np.bool_(leaf))
+            leaf = float(leaf) if isinstance(leaf, float) else leaf  # NumPy's is traced otherwise
             is_size = isinstance(leaf, numbers.Integral) and not trace_integers
             return leaf if is_numeric(leaf) and not is_size else _Fixed(leaf)
 
