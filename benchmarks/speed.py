@@ -11,6 +11,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,7 +28,9 @@ import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._model.design import make_design
 from osls_jax._model.problems import FreeShares
+from osls_jax._runtime.cores import one_blas_thread
 from osls_jax._solvers import newton
+from osls_jax.simulation._replicate import AXIS, Task, batch
 
 Row = tuple[str, str]
 COPIES = 16  # of a data set, in the compiled loop
@@ -156,6 +159,23 @@ def throughput(quick: bool) -> Iterator[Row]:
     yield "replicates a second", f"{replicates / seconds(lambda: study(replicates), 3):.1f}"
 
 
+def runner(quick: bool) -> Iterator[Row]:
+    """A study of the MELE against its own replicates in one compiled call, taking turns."""
+    scenario, replicates = simulation.paper_scenario(), 16 if quick else 2000
+    task, mesh = Task.of(scenario, simulation.mele(), 0), jax.sharding.Mesh(jax.devices(), AXIS)
+    study = functools.partial(simulation.run, scenario, simulation.mele(), replicates)
+    bare = functools.partial(batch, task, 0, mesh=mesh, width=1, depth=replicates // mesh.size)
+
+    def kept() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            study(checkpoint=Path(folder, "study.npz"))
+
+    with one_blas_thread:
+        times = np.median([[*map(seconds, (bare, study, kept))] for _ in range(4)][1:], 0)
+    for name, each in zip(("a study", "with a checkpoint"), times[1:], strict=True):
+        yield f"{name}, against one call of {times[0]:.1f} s", f"{each / times[0]:.3f}x"
+
+
 def each_method(quick: bool) -> Iterator[Row]:
     """A study of each method with its intervals, on the paper's design, once it has compiled."""
     for name in osls.methods.__all__:
@@ -232,6 +252,7 @@ PARTS = {
     "methods": (each_method, (2,)),
     "tall": (tall, (2,)),
     "wide": (functools.partial(wide, 32), (2,)),
+    "runner": (runner, (2,)),
     "full-rank": (functools.partial(wide, 512), (2,)),
 }
 # Those that start their own processes. The first kind can run another checkout beside this one.
@@ -271,7 +292,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.child:
         jax.config.update("jax_enable_x64", True)
-        if arguments.only[0] in ("cores", "methods"):
+        if arguments.only[0] in ("cores", "methods", "runner"):
             common.use_every_core()
         found = []
         for row in PARTS[arguments.only[0]][0](arguments.quick):
