@@ -161,7 +161,7 @@ def throughput(quick: bool) -> Iterator[Row]:
 
 def runner(quick: bool) -> Iterator[Row]:
     """A study of the MELE against its own replicates in one compiled call, taking turns."""
-    scenario, replicates = simulation.paper_scenario(), 16 if quick else 2000
+    scenario, replicates = simulation.paper_scenario(), 16 if quick else 4000
     task, mesh = Task.of(scenario, simulation.mele(), 0), jax.sharding.Mesh(jax.devices(), AXIS)
     study = functools.partial(simulation.run, scenario, simulation.mele(), replicates)
     bare = functools.partial(batch, task, 0, mesh=mesh, width=1, depth=replicates // mesh.size)

@@ -146,10 +146,10 @@ def test_an_accelerators_batch_is_as_wide_as_its_memory_holds(free):
 
 @pytest.mark.parametrize("most", [2, 0])
 def test_when_memory_runs_out_the_batch_is_halved_and_nothing_is_lost(tmp_path, most):
-    def scarce(task, first, **layout):
+    def scarce(task, first, steps, **layout):
         if first >= 64 and layout["width"] > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return batch(task, first, **layout)
+        return batch(task, first, steps, **layout)
 
     batch, path = _runner.batch, tmp_path / "study.npz"
     scarce.trace, study = batch.trace, (toy_study.scenario, jax.numpy.mean, 100)

@@ -248,7 +248,7 @@ def test_results_go_to_a_frame_csv_and_json_with_text_kept_as_text(tmp_path):
     study.to_csv(tmp_path / "s.csv")
     study.to_json(tmp_path / "s.json")
     header, *rows = csv.reader((tmp_path / "s.csv").read_text().splitlines())
-    assert header[:2] == ["replicate", f"'{name}[0]"]
+    assert header[:2] == ["replicate", r"'=SUM(1)\x1b[2J[0]"]
     assert_array_equal(np.array(rows, float), study.to_frame())
     stored = json.loads((tmp_path / "s.json").read_text())["results"][name]
     assert stored == [[value, None] for value in study.results[name][:, 0]]

@@ -10,7 +10,7 @@ import numpy as np
 from osls_jax._analysis.checking import Checking
 from osls_jax._commands.tickets import Ticket, fingerprint, plan_from, tickets_of
 from osls_jax._support import files
-from osls_jax._support.text import note
+from osls_jax._support.text import note, without_controls
 from osls_jax._tables import cells
 from osls_jax._tables.checked_labels import CheckedLabels
 from osls_jax._tables.reading import read_tables
@@ -252,7 +252,7 @@ def _check_cells(table: Table, rows: list[int], sample: Sample) -> None:
 
 def _is_same(saved: str, original: str) -> bool:
     """Whether a spreadsheet could have made the one of the other."""
-    saved = saved.removeprefix("'")
+    saved, original = saved.removeprefix("'"), without_controls(original)
     if fold(saved) == fold(original) or (cells.is_missing(saved) and cells.is_missing(original)):
         return True
     return any(

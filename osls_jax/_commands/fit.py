@@ -26,6 +26,7 @@ from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support import extras, files
 from osls_jax._support.text import note
+from osls_jax._tables.annotated import Choice
 from osls_jax._tables.labels import novel_name
 from osls_jax._tables.reading import read_tables
 from osls_jax._tables.selection import Selection
@@ -37,7 +38,7 @@ _RESAMPLES = 99
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags."""
-    about = "labelled rows, as CSV (gzipped or not), .xlsx or Parquet"
+    about = "labelled rows, as CSV (gzipped or not), .xlsx, Parquet or .h5ad"
     parser.add_argument("train", type=Path, metavar="TRAIN", help=about)
     about = "unlabelled rows; leave it out if they are the rows of TRAIN with an empty label"
     # With nargs="?", argparse would not find a TEST that comes after a flag.
@@ -48,6 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--features", **many, help="use only these (default: all of TRAIN's others)")  # type: ignore[arg-type]
     add("--drop", **many, help="leave these out, such as an id")  # type: ignore[arg-type]
     add("--keep-row-numbers", action="store_true", help="use a column that only numbers the rows")
+    about = "codes for a missing value, such as -9, or age=99 for one column"
+    add("--missing", **many | {"metavar": "CODE"}, help=about)  # type: ignore[arg-type]
+    add("--layer", metavar="NAME", help="of an .h5ad file, to use in place of X")
+    add("--obsm", metavar="NAME", help="or an embedding there, such as X_pca")
     about = "the patient, site or other sample of each labelled row, to check the method on"
     add("--batch", metavar="COLUMN", help=about)
     add("--novel-label", metavar="NAME", help="what to call the novel class (default: novel)")
@@ -98,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("file format, if it is not detected").add_argument
     add("--encoding", help="such as cp1250 or shift_jis")
-    add("--delimiter", metavar="CHARACTER", help='between cells; "tab" for a tab')
+    add("--delimiter", metavar="CHARACTER", help='between cells; or "tab" or "space"')
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
 
 
@@ -119,7 +124,9 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         chosen, classes = _read(arguments, method)
         data, encoder, remarks = chosen.pool.prepare(arguments.seed)
         features = list(encoder.features)
-    lines, dropped = chosen.to_join(_dropped(arguments) if arguments.predictions else [])
+    lines, dropped = chosen.to_join(
+        (_dropped(arguments) + chosen.row_names) * bool(arguments.predictions)
+    )
     rounds = Rounds.of(arguments, chosen, classes, data) if _has_checks(arguments) else None
     del chosen  # the tables can take more memory than the fit does
     for text in remarks.every_note():
@@ -193,7 +200,7 @@ def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if arguments.output is not None:
             files.write_csv(arguments.output, *groups.tidy(found))
         if arguments.predictions is not None:
-            lines, dropped = chosen.to_join(_dropped(arguments))
+            lines, dropped = chosen.to_join(_dropped(arguments) + chosen.row_names)
             fit_files.write_predictions(
                 arguments.predictions, lines, groups.predictions(found), dropped
             )
@@ -209,13 +216,19 @@ def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, fl
 
 def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[str]]:
     """The rows and columns to use, and the K + 1 classes' names."""
-    delimiter = "\t" if arguments.delimiter in ("tab", r"\t") else arguments.delimiter
+    delimiter = {"tab": "\t", r"\t": "\t", "space": " "}.get(
+        arguments.delimiter, arguments.delimiter
+    )
     if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f'--delimiter is {delimiter!r}; give one character, or "tab".')
+        raise ValueError(f'--delimiter is {delimiter!r}; give one character, "tab" or "space".')
     decimal = {"point": ".", "comma": ","}.get(arguments.decimal)
     as_text = [arguments.label, *_dropped(arguments)]
+    form = arguments.encoding, delimiter, decimal, as_text, Choice(arguments.layer, arguments.obsm)
+    missing: dict[str | None, list[str]] = {}
+    for column, _, code in (each.rpartition("=") for each in arguments.missing):
+        missing.setdefault(column or None, []).append(code)
     chosen = Selection.of(
-        read_tables(_inputs(arguments), arguments.encoding, delimiter, decimal, as_text),
+        read_tables(_inputs(arguments), *form, arguments.seed),
         arguments.label,
         arguments.features,
         arguments.drop,
@@ -225,6 +238,7 @@ def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[s
         _of_samples(arguments),
         keep_row_numbers=arguments.keep_row_numbers,
         least_rows=settings.least_rows(method),
+        missing=missing,
     )
     return chosen, [*chosen.known, novel_name(chosen.known, arguments.novel_label, "--novel-label")]
 

@@ -58,15 +58,15 @@ def check_wrappers(mark: Any, novel: Any) -> None:
             )
 
 
-def warnings_of_own_sample(given: Any, may_be_cut: bool) -> Iterator[tuple[str, str]]:
+def warnings_of_own_sample(given: Any, as_long: int | None) -> Iterator[tuple[str, str]]:
     """Warnings of what scikit-learn may have done to `X_unlabeled` on its way here.
 
     Args:
         given: that argument.
-        may_be_cut: whether it came bare, and is as long as X.
+        as_long: its rows, if it came bare and is as long as X.
     """
     calls = _calls()
-    if may_be_cut and any(_scopes(calls, _VALIDATION)):
+    if as_long and any(_scopes(calls, _VALIDATION)) and not _was_given(calls, as_long):
         yield (
             "cut_into_folds",
             "X_unlabeled has as many rows as X, so scikit-learn has cut it into folds too. To keep "
@@ -82,6 +82,19 @@ def warnings_of_own_sample(given: Any, may_be_cut: bool) -> Iterator[tuple[str, 
                 "make is read as a novel class. Put those rows in X, marked in y by -1 or None, or "
                 'give the Pipeline transform_input=["X_unlabeled"].',
             )
+
+
+def _was_given(calls: _Calls, rows: int) -> bool:
+    """Whether the fold's task had so many rows among its parameters, before any cut."""
+    scope = next(_scopes(calls, "sklearn.utils.parallel", "__call__"), {})
+    arguments = (*scope.get("args", ()), *scope.get("kwargs", {}).values())
+    values = (value for each in arguments if isinstance(each, dict) for value in each.values())
+    return any(
+        len(value) == rows
+        if isinstance(value, list)
+        else getattr(value, "shape", ())[:1] == (rows,)
+        for value in values
+    )
 
 
 def _calls() -> _Calls:

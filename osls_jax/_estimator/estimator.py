@@ -23,7 +23,7 @@ from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._cohort.answers import Machine, Question
 from osls_jax._cohort.cohort import Cohort
 from osls_jax._estimator import callers, checked_rows, cohorts, targets
-from osls_jax._estimator.inputs import Inputs, Samples, digests, unwrapped
+from osls_jax._estimator.inputs import Inputs, Samples, digests, paired, unwrapped
 from osls_jax._estimator.learner import run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
 from osls_jax._methods.method import Method, check_setting
@@ -90,7 +90,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     that needs no model. `fit` raises an `OpenSetWarning` for each reason to doubt it. It computes
     in float64, whatever JAX's settings are, and leaves them as they were.
 
-    X may be an array, a DataFrame, with text or categorical columns too, or a SciPy sparse matrix.
+    X may be an array, a DataFrame, with text or categorical columns too, a SciPy sparse matrix, or
+    an AnnData. The labels, batches, samples and weights may then be named as columns of its `obs`.
     Missing values and wild cells are filled by one rule for all rows, with a warning.
 
     Args:
@@ -114,6 +115,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             expect. False keeps it last. So does None, but `predict_proba` warns if that matters.
         novel_distance: as in `methods.Drift`.
         keep_row_numbers: use a column that only numbers the rows, which is otherwise left out.
+        missing_values: a code in X that stands for a missing value, such as -9; a list of them; or
+            a dict of those by column.
+        layer: the one of an AnnData's to use in place of its X. Genes are matched by name.
+        obsm: or the embedding, such as "X_pca".
 
     Attributes:
         classes_: the known labels, sorted, and then the novel one; see `sort_classes`.
@@ -151,7 +156,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     _trials: Trials | None = None
     _checking: Checking | None = None
     _checked: Checked | None = None
-    keep_row_numbers = False  # for an estimator that was pickled before it had this argument
+    # For an estimator that was pickled before it had these arguments.
+    keep_row_numbers = False
+    missing_values: Any = None
+    layer: str | None = None
+    obsm: str | None = None
 
     def __init__(
         self,
@@ -168,6 +177,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         sort_classes: bool | None = None,
         novel_distance: float = NOVEL_DISTANCE,
         keep_row_numbers: bool = False,
+        missing_values: Any = None,
+        layer: str | None = None,
+        obsm: str | None = None,
     ) -> None:
         self.ridge = ridge
         self.novel_label = novel_label
@@ -181,6 +193,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.sort_classes = sort_classes
         self.novel_distance = novel_distance
         self.keep_row_numbers = keep_row_numbers
+        self.missing_values = missing_values
+        self.layer = layer
+        self.obsm = obsm
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": storing.FORMAT}
@@ -241,23 +256,29 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 for each row of X, if y marks the unlabelled ones. Each sample is answered by
                 itself, in `cohort_`. Unlike samples must not be pooled: that fakes a novel class.
         """
-        own = unwrapped(X_unlabeled, 2)
-        samples = Samples.of(self, X, own)
+        own, remarks = unwrapped(X_unlabeled, 2), Remarks()
+        samples, whole = Samples.of(self, X, own, remarks), ("X", X)
+        y, sample_weight, batch = paired(*whole, y=y, sample_weight=sample_weight, batch=batch)
+        sample, own_weights = paired(
+            *(whole if own is None else ("X_unlabeled", own)),
+            sample=unwrapped(sample, 1),
+            sample_weight_unlabeled=unwrapped(sample_weight_unlabeled, 1),
+        )
         labels = targets.as_labels(y, samples.sizes["X"])
         marks = targets.Marks.of(labels, self.unlabeled_label, own is not None)
-        hidden, own_weights = marks.rows(labels), unwrapped(sample_weight_unlabeled, 1)
+        hidden = marks.rows(labels)
         known, rows = targets.pool(labels, hidden, samples.sizes, sample_weight, own_weights)
         if batch is not None:
             rows = targets.with_batches(rows, batch, len(labels))
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
         order = targets.order(classes, self.sort_classes)
-        remarks = Remarks(warnings={"marks": marks.doubt} if marks.doubt else {})
-        members = None if sample is None else cohorts.members(unwrapped(sample, 1), rows)
+        remarks.warnings |= {"marks": marks.doubt} if marks.doubt else {}
+        members = None if sample is None else cohorts.members(sample, rows)
         if rows.classes.min() >= 0:  # as semi-supervised estimators allow
             _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
         if own is not None:
             as_long = own is X_unlabeled and samples.sizes["X_unlabeled"] == len(labels)
-            remarks.warnings |= callers.warnings_of_own_sample(X_unlabeled, as_long)
+            remarks.warnings |= callers.warnings_of_own_sample(X_unlabeled, as_long * len(labels))
 
         messages = self._fit(samples, rows, classes, order, remarks, None, members)
         kept = np.flatnonzero((rows.classes >= 0) & (rows.weights > 0))
@@ -289,15 +310,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         Args:
             X: unlabelled rows.
-            sample: the name of each one's sample, or one name for them all.
+            sample: the name of each one's sample, or one name for them all, or a column of `obs`.
             sample_weight: frequency weights for them.
         """
         cohort, (samples, rows) = self._cohort(), self._beside(X, sample_weight)
-        members, question, messages = (
-            cohorts.members(sample, rows),
-            cohort.question,
-            dict[str, str](),
-        )
+        if not isinstance(sample, str) or sample in getattr(X, "obs", ()):
+            (sample,) = paired("X", X, sample=sample)
+        members, question = cohorts.members(sample, rows), cohort.question
+        messages: dict[str, str] = {}
         pool = self._pooled(
             samples, rows, self._labels(), question.method, question.seed, Remarks(), self
         )[0]
@@ -397,6 +417,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows that have a label. Unlabelled ones are left out."""
         predicted, classes = self.predict(X), self.classes_.tolist()
+        y, sample_weight = paired("X", X, y=y, sample_weight=sample_weight)
         labels = targets.as_labels(y, len(predicted))
         marks = targets.Marks(tuple(mark for mark in self._marks if mark not in classes))
         weights = targets.as_weights(sample_weight, len(labels), "sample_weight")
@@ -556,7 +577,10 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """The labelled rows, with these unlabelled ones."""
         check_is_fitted(self, "classes_")
         labelled, codes, weights = self._labelled
-        samples = labelled.beside(self, X)
+        samples, (sample_weight,) = (
+            labelled.beside(self, X),
+            paired("X", X, sample_weight=sample_weight),
+        )
         own = targets.as_weights(sample_weight, samples.sizes["X_unlabeled"], "sample_weight")
         rows = targets.with_unlabelled(codes, weights, own, samples.sizes)
         if (batch := getattr(self, "_batch", self.data_.batch)) is not None:

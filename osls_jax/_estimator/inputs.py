@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_array, validate_data
 
 from osls_jax._model import checks, names
 from osls_jax._model.data import Data
 from osls_jax._support.storing import stored
-from osls_jax._tables import typed
+from osls_jax._tables import annotated, disguised, typed
+from osls_jax._tables.annotated import Choice, is_annotated
 from osls_jax._tables.columns import Columns, read_columns, unseen
 from osls_jax._tables.features import Encoder
 from osls_jax._tables.pool import Pool
@@ -35,9 +36,14 @@ class Samples(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, model: Any, X: Any, own: Any) -> "Samples":
+    def of(cls, model: Any, X: Any, own: Any, remarks: Remarks) -> "Samples":
         """Check both samples, and set the model's `n_features_in_` and `feature_names_in_`."""
-        columns = names.columns_of(X := _as_rows(X, "X"))
+        columns, choice = names.columns_of(X := _as_rows(X, "X")), Choice(model.layer, model.obsm)
+        cells = {k: v for k, v in (("X", X), ("X_unlabeled", own)) if is_annotated(v)}
+        if "X" in cells:
+            columns = tuple(choice.shared(cells, remarks))
+        elif not cells and choice != Choice():
+            raise ValueError("layer and obsm are for an AnnData; give one, or leave them out.")
         parts = {"X": _checked(model, X, "X", columns, reset=True)}
         if own is not None:
             parts["X_unlabeled"] = _aligned(model, own, "X_unlabeled", columns)
@@ -162,8 +168,15 @@ def unwrapped(value: Any, dimensions: int) -> Any:
     """The array in `(array,)`, a form that scikit-learn passes to each fold whole."""
     if isinstance(value, tuple | list) and len(value) == 1:
         inner = checks.realised(value[0])
-        return inner if np.ndim(inner) == dimensions else value
+        return inner if is_annotated(inner) or np.ndim(inner) == dimensions else value
     return value
+
+
+def paired(name: str, rows: Any, **arguments: Any) -> list[Any]:
+    """The arguments that have an entry for each of these rows. They may name columns of `obs`."""
+    found = {key: annotated.column(rows, value, key) for key, value in arguments.items()}
+    names.check_index(rows, name, **found)
+    return list(found.values())
 
 
 def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
@@ -176,6 +189,8 @@ def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
 def _as_rows(X: Any, name: str) -> Any:
     """Something that has rows and columns. A Series of vectors is a table of one column."""
     X = checks.realised(X)
+    if is_annotated(X):
+        return X
     if isinstance(X, Mapping | Iterator) and not sparse.issparse(X):
         raise TypeError(f"{name} is a {type(X).__name__}; give an array or a DataFrame.")
     if isinstance(X, np.ndarray) and X.dtype.names:
@@ -186,13 +201,34 @@ def _as_rows(X: Any, name: str) -> Any:
 
 def _aligned(model: Any, X: Any, name: str, columns: tuple[Any, ...] | None) -> Any:
     """Rows that are checked, and have the fitted order of columns."""
-    return _checked(model, names.in_order(_as_rows(X, name), columns, name), name, columns)
+    X = _as_rows(X, name)
+    found = names.columns_of(X) or ()
+    are_text = all(isinstance(each, str) for each in (*found, *(columns or ())))
+    if not are_text or set(found) & set(columns or ()):  # otherwise scikit-learn refuses them
+        X = names.in_order(X, columns, name)
+    return _checked(model, X, name, columns)
 
 
 def _checked(
     model: Any, X: Any, name: str, columns: tuple[Any, ...] | None, reset: bool = False
 ) -> Any:
-    """A table if it holds text, and otherwise a dense or sparse matrix."""
+    """A table if it holds text, and otherwise a dense or sparse matrix, with no missing code."""
+    rows = _validated(model, X, name, columns, reset)
+    if model.missing_values is None:
+        return rows
+    titles = _titles(columns, model.n_features_in_)
+    return disguised.blanked(
+        rows, disguised.by_column(model.missing_values, titles, "missing_values")
+    )
+
+
+def _validated(model: Any, X: Any, name: str, columns: tuple[Any, ...] | None, reset: bool) -> Any:
+    options = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": False}
+    if is_annotated(X):
+        x = check_array(Choice(model.layer, model.obsm).matrix(X, name, columns), **options)
+        if reset:
+            model.n_features_in_, model.feature_names_in_ = x.shape[1], np.array(columns, object)
+        return _finite(x if columns else validate_data(model, x, reset=False, **options), name)
     X = np.ma.filled(X.astype(float), np.nan) if np.ma.isMaskedArray(X) else X
     if isinstance(X, np.ndarray) and X.dtype.kind in "mM":
         X = np.where(np.isnat(X), np.nan, X.astype(float))
@@ -201,8 +237,11 @@ def _checked(
         X = X if hasattr(X, "columns") else np.array(X, dtype=object)
         validate_data(model, X, reset=reset, skip_check_array=True)
         return typed.from_frame(name, X, _titles(columns, model.n_features_in_))
-    options = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": False}
-    x, remedy = validate_data(model, X, reset=reset, **options), "mend it, or make it NaN"
+    return _finite(validate_data(model, X, reset=reset, **options), name)
+
+
+def _finite(x: Any, name: str) -> Any:
+    remedy = "mend it, or make it NaN"
     if not sparse.issparse(x):
         checks.require(x, ~np.isinf(x), name, remedy)
     elif np.isinf(x.data).any():

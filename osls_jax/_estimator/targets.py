@@ -11,7 +11,7 @@ from sklearn.exceptions import DataConversionWarning
 from osls_jax._model import checks
 from osls_jax._model.checks import is_missing
 from osls_jax._model.codes import batch_codes
-from osls_jax._tables.cells import is_error
+from osls_jax._tables.cells import STATA, dotted_names, is_error
 from osls_jax._tables.labels import NOT_A_LABEL
 from osls_jax._tables.rows import Rows
 
@@ -76,7 +76,12 @@ def as_labels(y: Any, rows: int) -> np.ndarray:
     if labels.ndim == 2:
         message = "A column-vector y was passed when a 1d array was expected; it was flattened."
         warnings.warn(message, DataConversionWarning, stacklevel=3)
-    return np.frompyfunc(lambda v: v.item() if hasattr(v, "item") else v, 1, 1)(labels.ravel())
+    labels = np.frompyfunc(lambda v: v.item() if hasattr(v, "item") else v, 1, 1)(labels.ravel())
+    texts = {label for label in labels if isinstance(label, str)}
+    blank = {".", *STATA} - dotted_names(texts)  # Stata's missing values, as it exports them
+    for text in [text for text in texts if text.strip().casefold() in blank]:
+        labels[[isinstance(label, str) and label == text for label in labels]] = None
+    return labels
 
 
 def as_weights(weights: Any, rows: int, name: str) -> np.ndarray:

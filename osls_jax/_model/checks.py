@@ -44,6 +44,8 @@ def numeric(value: Any, name: str) -> AnyArray:
     if is_traced(value):
         return jnp.asarray(value)
     value = realised(value)
+    if hasattr(value, "obs_names"):
+        raise ValueError(f"{name} is an AnnData; pass its matrix, or use OpenSetClassifier.")
     if hasattr(value, "toarray"):
         raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray().")
     if np.ma.isMaskedArray(value):
@@ -157,7 +159,9 @@ def count(value: Any, name: str, least: int) -> int:
 
 
 def is_missing(value: Any) -> bool:
-    """Whether it is None, NaN or one of pandas' kinds of NaN."""
+    """Whether it is None, NaN or one of pandas' kinds of NaN, those from Stata among them."""
+    if type(value).__name__ == "StataMissingValue":
+        return True
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA

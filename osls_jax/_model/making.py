@@ -69,6 +69,8 @@ def make_data(
     """
     x_train, x_test = checks.realised(x_train), checks.realised(x_test)
     _check_same_columns(x_train, x_test)
+    names.check_index(x_train, "x_train", y_train=y_train, weights_train=weights_train, batch=batch)
+    names.check_index(x_test, "x_test", weights_test=weights_test, sample=sample, checked=checked)
     columns = names.columns_of(x_train) or names.columns_of(x_test)
     weights, tame = (weights_train, weights_test), not keep_wild_cells
     data = bundle(x_train, y_train, x_test, num_known, *weights, batch=batch, tame=tame)

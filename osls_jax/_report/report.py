@@ -337,9 +337,10 @@ class Report:
         return {**self._ends(result), "status": status, "assumption": result.assumption}
 
     def _shares(self, result: Any) -> dict[str, Any]:
-        each = self._listed(fields.interval_statuses(result), Status.BOUNDARY)
-        status = _name(fields.status_of(result))
-        return {**self._ends(result), "interval_status": [*map(_name, each)], "status": status}
+        each, status = None, _name(fields.status_of(result))
+        if result.lower is not None:
+            each = [*map(_name, self._listed(fields.interval_statuses(result), Status.BOUNDARY))]
+        return {**self._ends(result), "interval_status": each, "status": status}
 
     def _test_with_no_model(self) -> BootstrapTest | None:
         found = self.guarantees

@@ -17,6 +17,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from osls_jax._support.text import without_controls
+
 PathLike = str | os.PathLike[str]
 _SIGNED_NUMBER = re.compile(r"[-+](\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _WAITS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; a virus scanner or an indexer lets go within these
@@ -72,7 +74,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write UTF-8 CSV in which text stays text when a spreadsheet opens it."""
+    """Write UTF-8 CSV in which text stays text in a spreadsheet or a terminal."""
     with atomic(path) as stream:
         text = io.TextIOWrapper(stream, encoding="utf-8", newline="")
         writer = csv.writer(text)
@@ -98,7 +100,8 @@ def write_json(path: PathLike, value: Any) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    """An apostrophe before text that a spreadsheet would take for a formula."""
+    """An apostrophe before text that a spreadsheet would take for a formula, and no controls."""
+    cell = without_controls(cell) if isinstance(cell, str) else cell
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         return cell if _SIGNED_NUMBER.fullmatch(cell) else "'" + cell
     return cell

@@ -1,10 +1,13 @@
 """Tables for people, in which users' text stays text."""
 
+import re
 import sys
 from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len
 
+# All but a tab and a line break; and the marks that reverse the order of what follows.
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]|\r(?!\n)")
 _LATEX = str.maketrans(
     {each: f"\\{each}" for each in "#$%&_{}"}
     | {each: f"{{{each}}}" for each in "[]*"}  # which a line's end would take for its own
@@ -16,6 +19,11 @@ _LATEX = str.maketrans(
 def printable(value: object) -> str:
     """Text on one line, with control characters spelt out so that a terminal only shows them."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def without_controls(text: str) -> str:
+    """Text for a file, which a terminal may be given too. What that would obey is spelt out."""
+    return _CONTROL.sub(lambda found: printable(found[0]), text)
 
 
 def brief(value: object) -> str:

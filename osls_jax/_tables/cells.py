@@ -1,7 +1,8 @@
 """What a cell's text means: a number, given the decimal mark, or a missing value."""
 
 import re
-from collections.abc import Sequence
+import string
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from osls_jax._tables.table import Table, Text
 
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "?", "-", ".", "<na>"}
 MISSING |= {"#n/a", "#nv", "#n/d", "#n/b", "#i/t", "#н/д"}  # a spreadsheet's, in several languages
-# Its errors have one form in all of them, such as #REF! and #¿NOMBRE?. The rest are a value that
-# was still loading, one too wide for its column, and LibreOffice's codes.
+STATA = {f".{letter}" for letter in string.ascii_lowercase + "_"}  # its further ones, and SAS's
+MISSING |= STATA
+# A spreadsheet's errors have one form in every language, such as #REF! and #¿NOMBRE?. The rest
+# are a value that was still loading, one too wide for its column, and LibreOffice's codes.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d]{2}[\w/ ]*[!?]|#GETTING_DATA|#{4,}|ERR:\d{3}")
 # The point of a number that a workbook stores as one, whatever mark its texts use.
 STORED_POINT = "\ue000"
@@ -37,6 +40,11 @@ def is_error(text: str) -> bool:
 def is_missing(text: str) -> bool:
     """Whether it stands in a column of numbers for a value that is not there."""
     return text.casefold() in MISSING or is_error(text)
+
+
+def dotted_names(texts: Iterable[str]) -> set[str]:
+    """Those of `STATA` that are names in this column, as ".c" is beside ".py"."""
+    return STATA if any(re.fullmatch(r"\.[a-z]\w+", text.casefold()) for text in texts) else set()
 
 
 def number(text: str, mark: str) -> float | None:

@@ -9,6 +9,7 @@ from typing import Any
 from osls_jax._checked.shares import BLANK
 from osls_jax._model.checks import is_missing
 from osls_jax._support.storing import stored
+from osls_jax._support.text import without_controls
 from osls_jax._tables import cells
 from osls_jax._tables.labels import NO_LABEL, NOT_A_LABEL, meaning
 from osls_jax._tables.table import fold, trimmed
@@ -97,8 +98,9 @@ class CheckedLabels:
 
 def _same(text: str, names: Sequence[Any]) -> list[int]:
     """The names that it is, or else is but for case, or but for how a number is written."""
+    text, *written = (without_controls(trimmed(str(each))) for each in (text, *names))
     for key in (str, meaning, _number):
-        found = [k for k, name in enumerate(names) if key(trimmed(str(name))) == key(text)]
+        found = [k for k, name in enumerate(written) if key(name) == key(text)]
         if found and key(text) is not None:
             return found
     return []

@@ -136,6 +136,7 @@ def _codes(parts: list[_Part], known: list[str] | None) -> tuple[np.ndarray, lis
     every = set().union(*folded)
     # "None" is a fair category, and so is "-" beside "+".
     missing = cells.MISSING - {"none"} - ({"-"} if "+" in every else set())
+    missing -= cells.dotted_names(every)
     categories = sorted(every - missing) if known is None else known
     places = {category: float(place) for place, category in enumerate(categories)}
     pieces = [

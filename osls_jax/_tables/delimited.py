@@ -18,6 +18,7 @@ from osls_jax._tables.table import INVISIBLE, Table, Text, fold
 
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the first wins: a comma may be a decimal mark
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
+_QUOTED_NAMES = re.compile(r'"[^"\r\n]*"( "[^"\r\n]*")+[\r\n]')
 _SPACE = re.compile(r"\s")
 _MARKED = re.compile(r"(?m)^[-+−]?[\d '’]*(?:[.,．，]\d|\d[.,．，])")  # text that may show a mark
 _LARGE = 2**20  # characters, from which it pays to import pyarrow
@@ -35,12 +36,12 @@ def read_delimited(
     if declared:
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter is None:
-        delimiter = max(_DELIMITERS, key=lambda mark: _regularity(text, mark))
+        delimiter = _delimiter(text)
     records = _records(source, text, delimiter)
     layout, table = Layout.of(source, records), None
     breaks = _breaks(text)
     check_size(source, rows=breaks - layout.line, columns=len(layout.names))
-    if len(text) > _LARGE and importlib.util.find_spec("pyarrow"):
+    if len(text) > _LARGE and delimiter != " " and importlib.util.find_spec("pyarrow"):
         table = _if_clean(layout, text, breaks, delimiter, decimal, as_text)
     table = table or layout.gather(records)
     return dataclasses.replace(table, delimiter=delimiter, decimal=table.decimal or decimal)
@@ -117,7 +118,8 @@ def _if_clean(
         return None
     if len(found) != breaks + 2 - first:  # blank lines, or cells of several lines
         return None
-    columns, empty = [arrow_column(c, False) for c in found.columns], np.ones(len(found), bool)
+    columns = [arrow_column(column, False, layout.source) for column in found.columns]
+    empty = np.ones(len(found), bool)
     for i, column in enumerate(columns):
         if isinstance(column, Text):
             values = column.joined.split("\n")
@@ -137,6 +139,16 @@ def _if_clean(
     return dataclasses.replace(table, decimal=mark)
 
 
+def _delimiter(text: str) -> str:
+    """It is a space if that parts a header's quoted names, as in R, or if nothing else will do."""
+    best = max(_DELIMITERS, key=lambda mark: _regularity(text, mark))
+    if _QUOTED_NAMES.match(text) or (
+        not _regularity(text, best)[0] and _regularity(text, " ")[0] > 1
+    ):
+        return " "
+    return best
+
+
 def _regularity(text: str, delimiter: str) -> tuple[int, bool]:
     """How many of the first lines split into the commonest number of cells, and if that is over 1.
 
@@ -154,4 +166,5 @@ def _regularity(text: str, delimiter: str) -> tuple[int, bool]:
     headed = any(
         re.search(r"[^\W\d]", line) for line, w in zip(lines, widths, strict=True) if w == width
     )
-    return (count if width > 1 and headed else 0), width == 1
+    is_short = width > 2 and width - 1 in widths[:10]  # R's header lacks the first cell
+    return (count if width > 1 and (headed or is_short) else 0), width == 1

@@ -10,7 +10,7 @@ from osls_jax._model import wild
 from osls_jax._model.data import Data
 from osls_jax._model.making import bundle
 from osls_jax._support.storing import stored
-from osls_jax._tables import separation
+from osls_jax._tables import disguised, scales, separation
 from osls_jax._tables.columns import Columns
 from osls_jax._tables.filling import Donors, evened
 from osls_jax._tables.remarks import NAMED, Remarks, listed
@@ -83,11 +83,15 @@ def prepare(
     if samples[1] is not samples[0]:
         far = separation.apart(x, np.where(used, rows.classes, -1), samples[1])
         _remark_on_separation(columns, usable, samples, {origins[i] for i in far}, remarks)
-        if separation.scales_differ(x, samples[0], samples[1], rows.classes.max() + 1):
+        some = [separation.spaced(each) for each in samples]
+        remarks.warnings |= _of_disguised(columns, usable, some)
+        measured = [i for i, (_, code) in enumerate(features.values()) if code is None]
+        old, new = (x[each][:, measured] for each in some)
+        if how := scales.difference(old, new, rows.classes.max() + 1):
             remarks.warnings["different_scales"] = (
-                "The two samples are on different scales in most columns, as when only one has "
-                "been through a scaler. That is read as drift or as a novel class; treat both "
-                "alike. In a Pipeline, put the unlabelled rows in X, marked in y by -1 or None."
+                f"The two samples are on different scales: in most columns {how}. That is not "
+                "drift, and no answer allows for it; treat both alike before you rely on the "
+                "shares. In a Pipeline, put the unlabelled rows in X, marked in y by -1 or None."
             )
     train = samples[0]
     test = train if samples[1] is train else rows.classes < 0
@@ -180,6 +184,36 @@ def _of_rates(
         "were hidden in the fuller sample. If values are not missing at random the shares may "
         "still be biased; compare with the answer without such columns."
     }
+
+
+def _of_disguised(
+    columns: Columns, usable: np.ndarray, samples: list[np.ndarray]
+) -> dict[str, str]:
+    dates, codes, found = [], list[str](), {}
+    for column in sorted(set(np.flatnonzero(usable).tolist()) - set(columns.categories)):
+        name, both = columns.names[column], [columns.values[rows, column] for rows in samples]
+        old, new = (values[values == values] for values in both)
+        if not len(old) or not len(new):
+            continue
+        if kind := disguised.dates(name, old, new):
+            dates.append(f"{name!r} may hold {kind}")
+        else:
+            codes += (
+                f"{value:g} in {name!r}, in {a / len(old):.1%} against {b / len(new):.1%}"
+                for value, a, b in disguised.codes(old, new, usable.sum())
+            )
+    if dates:
+        found["date_column"] = (
+            f"The samples differ in a column that may be no measurement: {listed(dates, '; ')}. "
+            "Another period is read as a novel class, so leave out any date or time."
+        )
+    if codes:
+        found["missing_code"] = (
+            "A lone value piles up in the labelled rows or in the unlabelled ones: "
+            f"{listed(codes, '; ')}. It can fake a novel class. If it stands for a missing value, "
+            "declare it by --missing or missing_values."
+        )
+    return found
 
 
 def _remark_on_separation(

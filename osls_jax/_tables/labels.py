@@ -28,14 +28,15 @@ def read_labels(
     table.require_values(column)
     texts, codes = table.text(column).distinct()
     spellings: dict[object, str] = {}
+    blank = NO_LABEL - cells.dotted_names(texts)
     for row in np.sort(np.unique(codes, return_index=True)[1]):
         label = texts[codes[row]]
         if cells.is_error(label) and label != marker:
             raise table.error(row, column, f"{label!r} {NOT_A_LABEL}")
-        if label.casefold() in NO_LABEL and not blanks:
+        if label.casefold() in blank and not blanks:
             problem = "the label is missing; fill it in, or move the row to TEST"
             raise table.error(row, column, problem)
-        if label.casefold() in NO_LABEL or (marker and meaning(label) == meaning(marker)):
+        if label.casefold() in blank or (marker and meaning(label) == meaning(marker)):
             continue
         first = spellings.setdefault(meaning(label), label)
         if first != label:

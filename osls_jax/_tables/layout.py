@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._tables.cells import is_missing, readings
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.table import Table, Text, fold
+from osls_jax._tables.table import ROW_NAMES, Table, Text, fold
 
 Record = tuple[int, list[str]]  # a row that is not blank: its line, and its trimmed cells
 TOTALS = ("total", "totals", "grand total", "sum")
 _HEAD = 1000  # rows that decide the layout
 _CELLS_AT_ONCE = 2**16
+_LEVELS = 4  # rows that a header may have
+_UNNAMED = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas reads for an empty level
 
 
 class Layout(NamedTuple):
@@ -34,15 +37,26 @@ class Layout(NamedTuple):
             check_size(source, columns=len(record[1]))
             head.append(record)
         start = _header_position(head)
+        if has_row_names := start > 0 and _lacks_first_name(head[start - 1][1], head[start:]):
+            start -= 1
+            head[start] = head[start][0], [ROW_NAMES, *head[start][1]]
         if len(head) < start + 2:
             raise ValueError(
                 f"{source} has no rows of data; it needs a header, then a line for each row."
             )
-        line, names = head[start]
+        (line, names), levels = head[start], _levels(head[start + 1 :])
+        notes = [f"{source}: the header is on row {line}; the text above was skipped."] * (
+            start > 0
+        )
+        if has_row_names:
+            notes.append(f"{source}: the header is a cell short, so each row begins with its name.")
+        if levels:
+            parts = itertools.zip_longest(names, *levels, fillvalue="")
+            names = [" ".join(_UNNAMED.sub("", " ".join(each)).split()) for each in parts]
+            notes.append(f"{source}: the header has {len(levels) + 1} rows, which were joined.")
         while not names[-1]:
             names = names[:-1]
-        note = f"{source}: the header is on row {line}; the text above was skipped."
-        return cls(source, line, names, head[start + 1 :], [note] if start else [])
+        return cls(source, line, names, head[start + 1 + len(levels) :], notes)
 
     def gather(self, rest: Iterable[Record]) -> Table:
         """The table of `first_rows` and the rest."""
@@ -72,7 +86,8 @@ class Layout(NamedTuple):
         ]
         names = [self.names[i] or f"column {i + 1}" for i in kept]
         check_names(f"{self.source}, row {self.line}", names)
-        return Table(self.source, names, [columns[i] for i in kept], lines, notes)
+        beside = (ROW_NAMES,) * (names[:1] == [ROW_NAMES])
+        return Table(self.source, names, [columns[i] for i in kept], lines, notes, beside=beside)
 
     def _checked(self, records: Iterable[Record]) -> Iterator[Record]:
         width, line, first = len(self.names), 0, ""
@@ -98,6 +113,41 @@ def check_names(place: str, names: list[str]) -> None:
     for name, count in collections.Counter(names).items():
         if count > 1:
             raise ValueError(f"{place}: {count} columns are named {name!r}; rename one.")
+
+
+def _numeric(rows: list[Record]) -> list[int]:
+    """The columns in which the first of these rows have numbers, and no other text."""
+    columns = enumerate(zip(*(cells for _, cells in rows[:20]), strict=False))
+    return [
+        i
+        for i, cells in columns
+        if (own := [text for text in cells if not is_missing(text)]) and all(map(readings, own))
+    ]
+
+
+def _lacks_first_name(names: list[str], rows: list[Record]) -> bool:
+    """Whether this is R's header, above rows that each have a name of their own, and no title."""
+    numeric = _numeric(rows[1:] or rows)
+    return (
+        all(names)
+        and {len(cells) for _, cells in rows} == {len(names) + 1}
+        and len({cells[0] for _, cells in rows}) == len(rows)
+        and bool(numeric)
+        and numeric == [i for i in _numeric(rows) if i in numeric]
+    )
+
+
+def _levels(rows: list[Record]) -> list[list[str]]:
+    """The further rows of a header: those that name the columns of numbers, or only the index."""
+    numeric, levels = _numeric(rows[min(_LEVELS, len(rows) // 2) :]), list[list[str]]()
+    for _, cells in rows[: min(_LEVELS, len(rows) - 1)]:
+        own = [cells[i] for i in numeric if i < len(cells) and not is_missing(cells[i])]
+        # One word among numbers is a slip, unless the row has nothing else.
+        is_level = len(own) > 1 or 0 < len(own) == sum(map(bool, cells)) < len(cells)
+        if any(map(readings, own)) or not (is_level or (levels and not any(cells[1:]))):
+            break
+        levels.append(cells)
+    return levels
 
 
 def _header_position(records: list[Record]) -> int:

@@ -7,7 +7,8 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from osls_jax._tables import limits, typed, workbooks
+from osls_jax._tables import annotated, limits, typed, workbooks
+from osls_jax._tables.annotated import HDF5, Choice
 from osls_jax._tables.decoding import decode
 from osls_jax._tables.delimited import read_delimited
 from osls_jax._tables.table import Table, fold
@@ -27,19 +28,26 @@ def read_tables(
     delimiter: str | None = None,
     decimal: str | None = None,
     as_text: Collection[str] = (),
+    choice: Choice | None = None,
+    seed: int = 0,
 ) -> list[Table]:
-    """Read delimited text, gzipped or not, .xlsx workbooks and Parquet files.
+    """Read delimited text, gzipped or not, .xlsx workbooks, and Parquet and .h5ad files.
 
     Args:
         as_text: columns whose spelling matters even if they hold numbers, as labels and ids do.
+        choice: of an AnnData's matrices.
+        seed: for reducing a large one.
     """
     as_text = {fold(name) for name in as_text}
     tables: dict[str, Table] = {}
     encoded: dict[str, bytes] = {}
+    cells, choice = {}, choice or Choice()
     for source in map(str, paths):
         raw = _unpacked(source)
         with _undamaged(source):
-            if _PARQUET.match(raw):
+            if raw.startswith(HDF5):
+                cells[source] = annotated.read_h5ad(source, None if raw == HDF5 else raw, choice)
+            elif _PARQUET.match(raw):
                 tables[source] = typed.read_parquet(source, raw, decimal, as_text)
             elif raw.startswith(_ZIP) and workbooks.is_workbook(source, raw):
                 tables[source] = workbooks.read_workbook(source, raw, decimal, as_text)
@@ -47,6 +55,10 @@ def read_tables(
                 raise ValueError(f"{source} is an archive or other binary file; save it as CSV.")
             else:
                 encoded[source] = raw
+    if cells:
+        tables |= annotated.tables_of(cells, choice, seed, alone=not tables and not encoded)
+    elif choice != Choice():
+        raise ValueError("--layer and --obsm are for .h5ad files; leave them out.")
     others = [
         "\n".join([*table.names, *(c.joined for c in table.columns if hasattr(c, "joined"))])
         for table in (tables.values() if encoded else ())
@@ -58,8 +70,11 @@ def read_tables(
 
 
 def _unpacked(source: str) -> bytes:
-    limits.check_size(source, size=Path(source).stat().st_size)
+    """Its bytes; but only the first of an HDF5 file, whose parts can be read by themselves."""
     with open(source, "rb") as stream:  # it may be a pipe, which has no size
+        if stream.seekable() and stream.peek(len(HDF5)).startswith(HDF5):
+            return HDF5
+        limits.check_size(source, size=Path(source).stat().st_size)
         raw = stream.read() if stream.seekable() else stream.read(limits.MOST_BYTES + 1)
     limits.check_size(source, size=len(raw))
     if not raw.startswith(_GZIP):

@@ -1,18 +1,19 @@
 """Which rows and columns of the command's files are used, and for what."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from osls_jax._tables.columns import is_text, read_columns
+from osls_jax._tables.disguised import blanked, by_column
 from osls_jax._tables.labels import read_batches, read_labels
 from osls_jax._tables.pool import Pool, members
 from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
-from osls_jax._tables.table import Table, Text, fold
+from osls_jax._tables.table import ROW_NAMES, Table, Text, fold
 
 
 class Selection(NamedTuple):
@@ -41,6 +42,7 @@ class Selection(NamedTuple):
         *,
         keep_row_numbers: bool = False,
         least_rows: int = 0,
+        missing: Any = None,
     ) -> "Selection":
         """Choose as the command's flags say. A class of under `least_rows` is set aside."""
         train, test = tables[0], tables[-1]
@@ -65,10 +67,14 @@ class Selection(NamedTuple):
             if passed := [name for name in names if _is_comment(name, train, test, unlabelled)]:
                 names = [name for name in names if name not in passed]
                 notes.append(f"Text columns {passed} are only in labelled rows, and were ignored.")
-            expected = {fold(name) for name in (*train.names, *drop)}
+            expected = {fold(name) for name in (*train.names, *drop, *test.beside)}
             if extra := [name for name in test.names if fold(name) not in expected]:
                 notes.append(f"Columns {extra} are only in {test.source}, and were ignored.")
-        columns = read_columns(tables, names)
+        declared = dict(zip(map(fold, names), by_column(missing, names, "--missing"), strict=True))
+        columns = read_columns(
+            [blanked(each, [declared.get(fold(n), []) for n in each.names]) for each in tables],
+            names,
+        )
         rows = Rows(classes, np.ones(len(classes)), [(t.source, t.lines) for t in tables])
         if batch is not None:
             codes = read_batches(train, train.index(batch, ""), classes[: len(train.lines)] >= 0)
@@ -77,6 +83,11 @@ class Selection(NamedTuple):
         left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
         rows = set_aside(rows, known, least_rows, remarks)
         return cls(known, Pool(columns, rows, remarks, left_out), test)
+
+    @property
+    def row_names(self) -> list[str]:
+        """The column of those, if the unlabelled rows have any."""
+        return [name for name in self.test.beside if name == ROW_NAMES]
 
     def groups(self, by: str) -> dict[str, np.ndarray]:
         """For each value of this column, in order of appearance, its unlabelled rows' positions."""
@@ -104,7 +115,7 @@ def _names(
     chosen = [train.index(name, "check --features") for name in features]
     if label in chosen:
         raise ValueError(f"{train.names[label]!r} is the label, so it cannot be among --features.")
-    left_out = {label, *map(train.find, drop)}
+    left_out = {label, *map(train.find, [*drop, *(() if chosen else train.beside)])}
     every = dict.fromkeys(chosen or range(len(train.names)))
     return [train.names[i] for i in every if i not in left_out]
 

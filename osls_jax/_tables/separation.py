@@ -11,8 +11,6 @@ from osls_jax._tables.columns import Columns
 _FEW_VALUES = 12  # up to which a column of numbers is looked at value by value
 _LEAST_SHARE = 0.02  # of the unlabelled rows, for a value of their own to matter
 _FALSE_ALARMS = 0.001  # for a whole table
-_QUANTILES, _LEAST_ROWS = np.linspace(0.05, 0.95, 10), 30  # whose usual gap is a column's scale
-_OTHER_SCALE = 4  # times; a novel class or drift seldom stretches most columns so far
 _ROWS = 5000  # of each sample, from which ranges are taken
 
 
@@ -24,7 +22,7 @@ def own_values(
     Yields:
         The column, those values, their rows' count, and whether that is enough to matter.
     """
-    head = np.sort(columns.values[_spaced(labelled)], axis=0)
+    head = np.sort(columns.values[spaced(labelled)], axis=0)
     few = (np.diff(head, axis=0) > 0).sum(0) < min(_FEW_VALUES, len(head) // 5)
     for column in sorted({*np.flatnonzero(few).tolist(), *columns.categories}):
         known, other = (columns.values[rows, column] for rows in (labelled, unlabelled))
@@ -49,7 +47,7 @@ def apart(x: np.ndarray, classes: np.ndarray, unlabelled: np.ndarray) -> np.ndar
         x: with no NaN.
         classes: each row's known class, or -1.
     """
-    labelled, other = _spaced(np.flatnonzero(classes >= 0)), x[_spaced(unlabelled)]
+    labelled, other = spaced(np.flatnonzero(classes >= 0)), x[spaced(unlabelled)]
     low, high = _range(other, 0.01)
     explained, reached = np.zeros(other.shape, bool), np.zeros(x.shape[1])
     for k in np.unique(classes[labelled]):
@@ -62,27 +60,11 @@ def apart(x: np.ndarray, classes: np.ndarray, unlabelled: np.ndarray) -> np.ndar
     return np.flatnonzero(gap > max(0.7, -NormalDist().inv_cdf(_FALSE_ALARMS / len(gap)) * error))
 
 
-def scales_differ(x: np.ndarray, labelled: np.ndarray, unlabelled: np.ndarray, known: int) -> bool:
-    """Whether most columns of many values are spread far more widely in one sample.
-
-    The gap between quantiles hardly grows with a far cluster. It does shrink if the sample has only
-    one of the `known` classes.
-    """
-    if min(len(labelled), len(unlabelled)) < _LEAST_ROWS:
-        return False
-    gaps = [
-        np.diff(np.quantile(x[_spaced(s)], _QUANTILES, 0), axis=0) for s in (labelled, unlabelled)
-    ]
-    old, new = np.median(gaps, axis=1)[:, np.all(np.greater(gaps, 0), axis=(0, 1))]
-    differ = (new > _OTHER_SCALE * old) | (old > _OTHER_SCALE * known * new)
-    return bool(2 * differ.sum() > len(differ))
-
-
 def _range(x: np.ndarray, tail: float) -> tuple[np.ndarray, np.ndarray]:
     ordered, spared = np.sort(x, axis=0), int(tail * len(x))
     return ordered[spared], ordered[-1 - spared]
 
 
-def _spaced(rows: np.ndarray) -> np.ndarray:
+def spaced(rows: np.ndarray) -> np.ndarray:
     """At most so many, from all over. A fixed stride could keep to one class of a regular table."""
     return rows if len(rows) <= _ROWS else np.random.default_rng(0).choice(rows, _ROWS, False)

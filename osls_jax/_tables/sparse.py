@@ -8,12 +8,12 @@ from osls_jax._support.storing import stored
 from osls_jax._tables.remarks import Remarks
 
 CELLS_AT_ONCE = 2**21  # the most that are made dense
-_COMPONENTS = 100
+COMPONENTS = 100
 
 
 def is_large(x: Any) -> bool:
     """Whether it should be reduced, and not simply made dense."""
-    return bool(x.shape[1] > _COMPONENTS and x.shape[0] * x.shape[1] > CELLS_AT_ONCE)
+    return bool(x.shape[1] > COMPONENTS and x.shape[0] * x.shape[1] > CELLS_AT_ONCE)
 
 
 @stored
@@ -39,7 +39,7 @@ class Reduction(NamedTuple):
         counts = rows - np.bincount(x.indices[gaps], minlength=width)
         means = np.bincount(x.indices, np.where(gaps, 0, x.data), width) / np.maximum(counts, 1)
         used = np.union1d(x.indices, [0])
-        wanted = min(_COMPONENTS, len(used), max(rows // 10, 2))
+        wanted = min(COMPONENTS, len(used), max(rows // 10, 2))
         _, sizes, basis = randomized_svd(_filled(x, means)[:, used], wanted, random_state=seed)
         basis = basis[sizes >= 1e-9 * sizes[0]].T
         remarks.notes.append(

@@ -11,6 +11,7 @@ import numpy as np
 from osls_jax._support.storing import stored
 
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a\x00]")
+ROW_NAMES = "row names"  # the column of R's, or of an AnnData's
 UNCALCULATED = "=(no value)"  # stands in a workbook's cell for a formula that was never calculated
 
 
@@ -72,6 +73,7 @@ class Table:
         delimiter: that of a text file.
         decimal: the decimal mark, if the format leaves no doubt of it.
         drop: how the user leaves a column out.
+        beside: the columns that are no features unless the user names them.
     """
 
     source: str
@@ -82,6 +84,7 @@ class Table:
     delimiter: str = ","
     decimal: str | None = None
     drop: str = "--drop"
+    beside: tuple[str, ...] = ()
 
     def find(self, name: str) -> int | None:
         """The column of this name, in any case and spacing."""

@@ -1,6 +1,7 @@
 """Tables whose cells have types: Parquet files and DataFrames."""
 
 import itertools
+import math
 import numbers
 import re
 from collections.abc import Collection, Sequence
@@ -20,8 +21,16 @@ def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collecti
     pa, parquet = (extras.require(name, "parquet") for name in ("pyarrow", "pyarrow.parquet"))
     about = parquet.read_metadata(pa.BufferReader(raw))
     size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    check_size(source, size=size, rows=about.num_rows, columns=about.num_columns)
-    schema = about.schema.to_arrow_schema()
+    schema, groups = (
+        about.schema.to_arrow_schema(),
+        map(about.row_group, range(about.num_row_groups)),
+    )
+    # Each entry of a list is a cell. A list of a fixed size takes its room even where it is null.
+    entries = sum(group.column(i).num_values for group in groups for i in range(about.num_columns))
+    sizes = (re.findall(r">\[(\d+)\]", str(field.type)) for field in schema)
+    fixed = sum(math.prod(map(int, own)) for own in sizes)
+    width = max(-(-entries // max(about.num_rows, 1)), fixed)
+    check_size(source, size=size, rows=about.num_rows, columns=width)
     names = [name for name in schema.names if not name.startswith("__index_level_")]
     check_names(source, [trimmed(name) for name in names])
     if not about.num_rows:
@@ -32,9 +41,11 @@ def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collecti
     # Parquet keeps a dictionary only of texts, but pandas notes its categories of numbers too.
     noted = (schema.pandas_metadata or {}).get("columns", ())
     categorical = {each.get("field_name") for each in noted if each["pandas_type"] == "categorical"}
-    columns: list[Text | np.ndarray] = []
+    columns, total = list[Text | np.ndarray](), 0
     for name in names:
-        column = arrow_column(found[name], fold(name) in as_text)
+        column = arrow_column(found[name], fold(name) in as_text, source)
+        total += 1 if isinstance(column, Text) else column[0].size
+        check_size(source, rows=len(found), columns=total)
         if name in categorical or pa.types.is_dictionary(schema.field(name).type):
             column = Text.from_column(column)._replace(declared=True)
         columns.append(column)
@@ -42,7 +53,7 @@ def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collecti
     return Table(source, names, columns, lines, delimiter="", decimal=decimal)
 
 
-def arrow_column(column: Any, as_text: bool) -> Text | np.ndarray:
+def arrow_column(column: Any, as_text: bool, source: str) -> Text | np.ndarray:
     """One of pyarrow's columns, as numbers if its type is numeric."""
     import pyarrow as pa
 
@@ -50,7 +61,7 @@ def arrow_column(column: Any, as_text: bool) -> Text | np.ndarray:
     if not as_text and any(is_kind(column.type) for is_kind in kinds):
         return np.asarray(column.cast(pa.float64(), safe=False))
     if pa.types.is_nested(column.type) or isinstance(column.type, pa.BaseExtensionType):
-        if not as_text and (vectors := _vectors(column.to_numpy())) is not None:
+        if not as_text and (vectors := _vectors(column.to_numpy(), source)) is not None:
             return vectors
         texts = ("" if value is None else str(value) for value in column.to_pylist())
         return Text.of(texts, np.arange(len(column)))
@@ -96,7 +107,7 @@ def _is_gap(cell: Any) -> bool:
     return not is_vector(cell) and is_missing(cell)
 
 
-def _vectors(cells: Sequence[Any] | np.ndarray) -> np.ndarray | None:
+def _vectors(cells: Sequence[Any] | np.ndarray, source: str | None = None) -> np.ndarray | None:
     """Equally long lists of numbers, as embeddings are stored, as a matrix; otherwise None."""
     if not is_vector(next(itertools.filterfalse(_is_gap, cells), None)):
         return None
@@ -109,6 +120,8 @@ def _vectors(cells: Sequence[Any] | np.ndarray) -> np.ndarray | None:
         return None
     if rows.dtype.kind not in "biuf" or rows.ndim < 2 or not rows.size:
         return None
+    if source is not None:  # a file's, whose rows may nearly all be null
+        check_size(source, rows=len(cells), columns=rows[0].size)
     vectors = np.full((len(cells), rows[0].size), np.nan)
     vectors[present] = rows.reshape(len(rows), -1)
     return vectors

@@ -16,7 +16,10 @@ from osls_jax._tables.layout import Layout, Record
 from osls_jax._tables.limits import check_size
 from osls_jax._tables.table import UNCALCULATED, Table, Text, fold, trimmed
 
-_BOOK = "xl/workbook.xml"
+_TYPES = "[Content_Types].xml"
+_KIND = re.compile(rb"(spreadsheetml\.\w+|ms-excel\.\w+\.macroEnabled)\.main\+xml")
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_ESCAPED = re.compile("_x(00[01][0-9A-Fa-f])_")  # a control character, such as a carriage return
 _TRUE = ("1", "true")
 _STALE = re.compile(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)")
 
@@ -25,14 +28,17 @@ def is_workbook(source: str, raw: bytes) -> bool:
     """Whether a zip archive is an .xlsx file. It must be within the limit once unpacked."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         check_size(source, size=sum(member.file_size for member in archive.infolist()))
-        return _BOOK in archive.namelist()
+        return _TYPES in archive.namelist() and bool(_KIND.search(archive.read(_TYPES)))
 
 
 def read_workbook(source: str, raw: bytes, decimal: str | None, as_text: Collection[str]) -> Table:
     """The first visible sheet of an .xlsx file that is not empty, with its formulas' values."""
     openpyxl = extras.require("openpyxl", "excel")
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        stale = bool(_STALE.search(archive.read(_BOOK)))
+        parts = ElementTree.fromstring(archive.read("_rels/.rels"))
+        main = next(each for each in parts if each.attrib["Type"].endswith("/officeDocument"))
+        about = archive.read(main.attrib["Target"].lstrip("./"))
+        stale, raw = bool(_STALE.search(about)), _usual(archive) if _STRICT.search(about) else raw
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles it cannot keep
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = (_Sheet(source, s, stale) for s in book.worksheets if s.sheet_state == "visible")
@@ -51,6 +57,15 @@ def read_workbook(source: str, raw: bytes, decimal: str | None, as_text: Collect
             table.columns[index] = column._replace(joined=column.joined.replace(STORED_POINT, "."))
     names = [name.replace(STORED_POINT, ".") for name in table.names]
     return dataclasses.replace(table, names=names, delimiter="", decimal=decimal)
+
+
+def _usual(archive: zipfile.ZipFile) -> bytes:
+    """Strict Open XML with the namespaces that openpyxl knows."""
+    usual, stream = rb"http://schemas.openxmlformats.org/\1/2006/", io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, _STRICT.sub(usual, archive.read(name)))
+    return stream.getvalue()
 
 
 class _Sheet:
@@ -145,4 +160,5 @@ class _Sheet:
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return str(value).replace(".", STORED_POINT)
-    return "" if value is None else trimmed(str(value))
+    text = "" if value is None else str(value)
+    return trimmed(_ESCAPED.sub(lambda code: chr(int(code[1], 16)), text))

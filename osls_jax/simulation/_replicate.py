@@ -137,18 +137,33 @@ def lists_as_arrays(tree: Any) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "width", "depth"))
-def batch(task: Task, first: Array, *, mesh: Mesh, width: int, depth: int) -> dict[str, Array]:
-    """Consecutive replicates from `first`. Each device does `depth` vmaps of `width` in turn."""
+def batch(
+    task: Task, first: Any, steps: Any = None, *, mesh: Mesh, width: int, depth: int
+) -> dict[str, Any]:
+    """Consecutive replicates from `first`. Each device does `steps` vmaps of `width` in turn.
 
-    def on_device(task: Task, first: Array) -> dict[str, Array]:
-        count = width * depth
-        indices = first + lax.axis_index(AXIS) * count + jnp.arange(count, dtype=jnp.int32)
-        one = functools.partial(replicate, task)
-        return lax.map(one, indices, batch_size=width if width > 1 else None)
+    Each result has room for `depth` of those from each device, which is also the default.
+    """
+
+    def on_device(task: Task, first: Array, steps: Array) -> dict[str, Any]:
+        one, start = jax.jit(functools.partial(replicate, task)), lax.axis_index(AXIS) * steps
+        shapes = jax.eval_shape(one, first)
+
+        def step(i: Array, found: dict[str, Any]) -> dict[str, Any]:
+            index = (first + (start + i) * width).astype(first.dtype)
+            own = (
+                jax.vmap(one)(index + jnp.arange(width, dtype=index.dtype))
+                if width > 1
+                else one(index)
+            )
+            return jax.tree.map(lambda rows, new: rows.at[i].set(new), found, own)
+
+        blank = jax.tree.map(lambda a: jnp.zeros((depth, width, *a.shape), a.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), steps, step, blank)
 
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
-    return sharded(task, first)
+    return sharded(task, jnp.int32(first), jnp.int32(depth if steps is None else steps))
 
 
 def _traced(function: Any, what: str) -> Traced:

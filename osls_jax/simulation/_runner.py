@@ -2,8 +2,8 @@
 
 import collections
 import functools
-import itertools
 import math
+import time
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -34,8 +34,10 @@ from osls_jax.simulation._study import Study
 # slowest member. An accelerator needs width to be busy at all.
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
 _NARROW = 4  # a width that any accelerator holds, at which a replicate's memory is measured
-_PER_CALL = 8  # replicates for each device in a call, to hide the cost of dispatch
-_IN_FLIGHT = 3  # calls queued at once, so that no device waits for another or for the host
+# The devices wait for each other after a call, so it should be long; but a checkpoint, the
+# progress bar and Ctrl-C wait for it too.
+_SECONDS, _MOST_PER_CALL = 0.5, 256  # the replicates are for each device
+_IN_FLIGHT = 2  # calls queued at once, so that no device waits for the host
 
 
 def run(
@@ -227,7 +229,7 @@ class _Batches:
 
     def trace(self) -> Any:
         """The program at the present width."""
-        return batch.trace(self.task, np.int32(0), **self._layout())
+        return batch.trace(self.task, np.int32(0), np.int32(1), **self._layout())
 
     @property
     def call(self) -> functools.partial[Any]:
@@ -248,25 +250,28 @@ class _Batches:
             except Exception as error:
                 self.width = _memory.narrower(error, self._layout()["width"])
 
-    def _calls(self, start: int, stop: int) -> Iterator[Results]:
-        call = self.call
-        size = self.mesh.size * call.keywords["width"] * call.keywords["depth"]
-        firsts = range(start, stop, size)
-        calls = (call(np.int32(first)) for first in firsts)
-        queue = collections.deque(itertools.islice(calls, _IN_FLIGHT))
-        for first in firsts:
-            own = {name: rows for name, rows in queue.popleft().items() if name != CONSTANT}
-            if not own:
+    def _calls(self, first: int, stop: int) -> Iterator[Results]:
+        """Each is twice as long as the last, until that takes a while."""
+        call, queue, steps, last = self.call, collections.deque[Any](), 1, time.monotonic()
+        row, depth = self.mesh.size * call.keywords["width"], call.keywords["depth"]
+        while queue or first < stop:
+            while len(queue) < _IN_FLIGHT and first < stop:
+                own = min(steps, math.ceil((stop - first) / row))
+                queue.append((call(np.int32(first), np.int32(own)), own, stop - first))
+                first += own * row
+            found, own, wanted = queue.popleft()
+            if not (found := {name: rows for name, rows in found.items() if name != CONSTANT}):
                 raise ValueError("There is nothing to record; have an estimator return numbers.")
-            results = {
-                k: rows[: stop - first] for k, rows in _hosts.gathered(own, self.mesh).items()
+            done = np.arange(self.mesh.size * depth) % depth < own
+            yield {
+                name: rows[done].reshape(own * row, *rows.shape[2:])[:wanted]
+                for name, rows in _hosts.gathered(found, self.mesh).items()
             }
-            queue.extend(itertools.islice(calls, 1))
-            yield results
+            is_brief, last = time.monotonic() - last < _SECONDS, time.monotonic()
+            if _hosts.from_every_host(np.array(is_brief)).all():
+                steps = min(max(steps, 2 * own), depth)
 
     def _layout(self) -> dict[str, Any]:
         width = min(self.width, self.each)
-        steps = math.ceil(self.each / width)
-        calls = math.ceil(steps / math.ceil(_PER_CALL / width))
-        depth = math.ceil(steps / calls)  # calls of even size, so that the last wastes little
+        depth = math.ceil(min(_MOST_PER_CALL, self.each) / width)
         return {"mesh": self.mesh, "width": width, "depth": depth}

@@ -1,0 +1,244 @@
+"""Tables as R, Stata, cytometers, pandas and Excel leave them."""
+
+import csv
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.model_selection import cross_validate
+from tables import FRAME, LABELS, UNLABELLED, command, fitted, mean_of_first, remarks_on
+
+import osls_jax as osls
+from osls_jax._tables import limits
+from osls_jax._tables.checked_labels import CheckedLabels
+from osls_jax._tables.columns import read_columns
+from osls_jax._tables.reading import read_tables
+from osls_jax.sklearn import OpenSetClassifier
+
+RNG = np.random.default_rng(0)
+X, U = FRAME.to_numpy(), UNLABELLED.to_numpy()
+TWO_LEVELS = pd.MultiIndex.from_arrays([["FL1", "FL1", "FL2", "FL3"], FRAME.columns])
+
+
+def read(tmp_path, content):
+    (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_tables([tmp_path / "t"], as_text=["kind"])[0]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "words"),
+    [
+        (lambda x: 150 * np.sinh(0.7 * x + 1), lambda x: (60 * x + 250).round(), "whole numbers"),
+        (lambda x: np.exp(x / 2), lambda x: x / 2, "the labelled rows are skewed"),
+        (lambda x: x / 2 + 2, lambda x: np.sinh(x / 2 + 2) / 5, "the unlabelled rows are skewed"),
+        (
+            lambda x: np.log1p(RNG.poisson(np.exp(x / 2))),
+            lambda x: RNG.poisson(np.exp(x / 2)),
+            "whole",
+        ),
+        (lambda x: x, lambda x: 1000 * x, "other units"),
+        (lambda x: x, lambda x: 1.5 * x + 9, None),
+        (lambda x: np.exp(x / 2), lambda x: 1.5 * np.exp(x / 2), None),
+        (lambda x: 60 * x, lambda x: (60 * x).round(), None),
+    ],
+)
+def test_another_transform_is_named_and_drift_is_not(first, second, words):
+    found = remarks_on(first(X), second(U)).get("different_scales")
+    assert found is None if words is None else words in found
+
+
+@pytest.mark.parametrize(
+    ("column", "code", "rates"),
+    [
+        (lambda n: RNG.normal(6, 2, n), -9, (0, 0.1)),
+        (lambda n: RNG.normal(90, 20, n).round(1), 99, (0, 0.04)),
+        (lambda n: RNG.lognormal(6, 1, n).round(), 999, (0.1, 0)),
+        (lambda n: RNG.integers(18, 90, n), 99, (0, 0.1)),
+        (lambda n: RNG.integers(1, 6, n), 9, (0.03, 0.2)),
+    ],
+)
+def test_a_code_that_piles_up_in_one_sample_is_named(column, code, rates):
+    def coded(rows, rate):
+        return np.c_[rows, np.where(RNG.random(len(rows)) < rate, code, column(len(rows)))]
+
+    assert f": {code} in '4'" in remarks_on(coded(X, rates[0]), coded(U, rates[1]))["missing_code"]
+    assert not remarks_on(coded(X, 0), coded(U, 0))
+
+
+def test_zeros_at_another_rate_are_no_code():
+    assert "missing_code" not in remarks_on(X.clip(0), (U - 1).clip(0))
+
+
+@pytest.mark.parametrize("form", ["frame", "text", "sparse"])
+def test_declared_codes_are_gaps_in_fitting_and_predicting(form):
+    def rows(frame, code):
+        frame = frame.assign(b=frame.b.mask(np.arange(len(frame)) % 9 == 0, code))
+        frame = frame.assign(t=np.resize(["p", "q", "r"], len(frame))) if form == "text" else frame
+        return sparse.csr_array(frame.to_numpy()) if form == "sparse" else frame
+
+    code = "refused" if form == "text" else -9
+    declared = [code, 77] if form == "sparse" else {"b": code}
+    own = fitted(rows(FRAME, code), LABELS, rows(UNLABELLED, code), missing_values=declared)[0]
+    plain = fitted(rows(FRAME, np.nan), LABELS, rows(UNLABELLED, np.nan))[0]
+    assert_array_equal(own.data_.x_test, plain.data_.x_test)
+    assert_array_equal(
+        own.predict_proba(rows(FRAME, code)), plain.predict_proba(rows(FRAME, np.nan))
+    )
+    with pytest.raises(ValueError, match="missing_values names 'z'"):
+        fitted(FRAME, LABELS, UNLABELLED, missing_values={"z": 1})
+
+
+def test_the_command_takes_codes_for_all_columns_or_one_and_rs_default_file(tmp_path, capsys):
+    options = {"sep": " ", "index_label": False, "quoting": csv.QUOTE_NONNUMERIC}
+    test = UNLABELLED.rename(index="cell {}".format)
+    test.iloc[:2, :2] = [[-9, 999], [999, -9]]
+    FRAME.assign(kind=LABELS).rename(index=str).to_csv(tmp_path / "train", **options)
+    test.to_csv(tmp_path / "test", **options)
+    flags = f"--predictions={tmp_path / 'out.csv'}", "--missing", "-9", "b=999"
+    found = command(capsys, tmp_path / "train", tmp_path / "test", *flags)
+    assert found["features"] == [*"abcd"]
+    assert found["warnings"]["wild_cells"].count("column 'a'") == 1
+    assert "2 in 'b', 1 in 'a'" in found["notes"][-1]
+    assert pd.read_csv(tmp_path / "out.csv")["row names"].tolist() == test.index.tolist()
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda days: days.strftime("%Y%m%d").astype(int),
+        lambda days: days.strftime("%Y%m%d%H%M").astype(int),
+        lambda days: days.strftime("%Y%m").astype(int),
+        *(lambda days, u=u: days.as_unit(u).astype("int64") for u in ("s", "ms", "ns")),
+        lambda days: (days - pd.Timestamp("1899-12-30")).days + 0.25,
+        lambda days: (days - pd.Timestamp("1970-01-01")).days,
+    ],
+)
+def test_dates_of_another_period_are_named(written):
+    def dated(rows, last):
+        days = pd.Timestamp("2024-01-01") + pd.to_timedelta(RNG.integers(0, last, len(rows)), "D")
+        return np.c_[rows, written(days)]
+
+    assert "'4' may hold" in remarks_on(dated(X, 270), dated(U, 360))["date_column"]
+    assert "date_column" not in remarks_on(dated(X, 270), dated(U, 270))
+
+
+def test_statas_missing_values_are_no_class_unless_they_are_names(tmp_path, capsys):
+    marks = np.resize([".", ".a", ".Z"], len(U))
+    both = pd.concat([FRAME.assign(kind=LABELS), UNLABELLED.assign(kind=marks)], ignore_index=True)
+    both.to_csv(tmp_path / "both", index=False)
+    assert command(capsys, tmp_path / "both")["classes"] == ["B", "T", "novel"]
+    objects = both.kind.mask(both.kind.str.startswith("."), pd.io.stata.StataMissingValue(102))
+    for y, known in ((both.kind, "BT"), (objects, "BT"), (np.where(LABELS == "B", ".c", ".py"), 0)):
+        model = fitted(both.iloc[: len(y), :4], y, None if known else UNLABELLED)[0]
+        assert model.classes_.tolist() == [*(known or [".c", ".py"]), "novel"]
+    table = read(tmp_path, "a,b\n1,.b\n2,5\n3,6\n")
+    assert_array_equal(read_columns([table], ["b"]).values[:, 0], [np.nan, 5, 6])
+
+
+def test_names_that_do_not_match_are_never_paired_in_silence():
+    x, u = FRAME.set_axis(TWO_LEVELS, axis=1), UNLABELLED.set_axis(TWO_LEVELS, axis=1)
+    assert_array_equal(fitted(x, LABELS, u.iloc[:, ::-1])[0].data_.x_test, U)
+    assert "paired by position" in fitted(x, LABELS, u.rename(columns=str.upper))[1]
+    assert not fitted(x, LABELS, pd.DataFrame(U))[1]
+
+
+@pytest.mark.parametrize(
+    "name", ["y", "batch", "sample_weight", "sample", "sample_weight_unlabeled"]
+)
+def test_an_index_in_another_order_is_warned_of(name):
+    values = {"y": LABELS, "batch": LABELS, "sample": ["s"] * 600}.get(name, np.ones(600))
+    for index in (FRAME.index[::-1], FRAME.index, FRAME.index + 7):
+        given = {"y": LABELS, name: pd.Series(values, index)}
+        said = fitted(FRAME, given.pop("y"), UNLABELLED, **given)[1]
+        assert (f"{name} has the index of X" in said) == (index[0] == 599)
+
+
+def test_the_core_warns_of_such_an_index_too():
+    with pytest.warns(osls.OpenSetWarning, match="y_train has the index of x_train"):
+        osls.make_data(FRAME, pd.Series(LABELS == "B").astype(int)[::-1], UNLABELLED)
+
+
+@pytest.mark.parametrize("rows", [300, 600])
+def test_only_a_sample_that_was_cut_into_folds_is_said_to_be(rows, recwarn):
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = OpenSetClassifier(estimate=mean_of_first).set_fit_request(X_unlabeled=True)
+        cross_validate(model, X, LABELS, cv=2, params={"X_unlabeled": U[:rows]})
+    assert any("cut it into folds" in str(each.message) for each in recwarn) == (rows == 600)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda t: t.to_csv(sep="\t", index_label=False),
+        lambda t: t.to_csv(sep=" ", index=False),
+        lambda t: t.to_csv(sep=" ", index_label=False, decimal=",", quoting=2),
+        lambda t: "A title\n" + t.iloc[:, :4].to_csv(sep=";", index_label=False),
+        lambda t: t.set_axis(TWO_LEVELS.insert(4, ("kind", "")), axis=1).to_csv(index=False),
+        lambda t: t.iloc[:, :4].set_axis(TWO_LEVELS, axis=1).to_csv(),
+        lambda t: t.iloc[:, :4].set_axis(TWO_LEVELS, axis=1).rename_axis("cell").to_csv(),
+    ],
+)
+def test_headers_of_r_and_pandas_lose_no_row(tmp_path, write):
+    table = read(tmp_path, write(FRAME[:9].assign(kind=LABELS[:9])))
+    names = [name for name in table.names if name.split()[-1] in "abcd"]
+    assert names in ([*"abcd"], ["FL1 a", "FL1 b", "FL2 c", "FL3 d"])
+    assert_allclose(read_columns([table], names).values, X[:9])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {
+            "schemas.openxmlformats.org/spreadsheetml/2006": "purl.oclc.org/ooxml/spreadsheetml",
+            "schemas.openxmlformats.org/officeDocument/2006": "purl.oclc.org/ooxml/officeDocument",
+        },
+        {"workbook.xml": "book2.xml"},
+        {">a<": ">a_x000D_\n<"},
+    ],
+)
+def test_other_valid_workbooks_are_read(tmp_path, changes):
+    def changed(text):
+        for old, new in changes.items():
+            text = text.replace(old, new)
+        return text
+
+    pd.DataFrame({"x": [1.5, 2], "kind": ["a", "b"]}).to_excel(saved := io.BytesIO(), index=False)
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(stream := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(changed(name), changed(old.read(name).decode()))
+        assert any(key.encode() in old.read(name) for key in changes for name in old.namelist())
+    assert read(tmp_path, stream.getvalue()).text(1).cells().tolist() == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "lists",
+    [
+        pa.array([[0] * 30] * 40),
+        pa.array([[[0] * 6] * 5] * 40, pa.list_(pa.list_(pa.int8(), 6), 5)),
+        pa.array([[0] * 30] + [None] * 39),
+    ],
+)
+def test_each_entry_of_a_list_counts_towards_the_limit(tmp_path, monkeypatch, lists):
+    pq.write_table(pa.table({"e": lists}), stream := io.BytesIO())
+    monkeypatch.setattr(limits, "MOST_CELLS", 1000)
+    with pytest.raises(ValueError, match="too large"):
+        read(tmp_path, stream.getvalue())
+
+
+def test_a_terminals_codes_are_spelt_out_in_a_file_and_known_again(tmp_path, capsys):
+    label = "\x1b[2JB\x9b\u202e"
+    FRAME.assign(kind=np.where(LABELS == "B", label, "T")).to_csv(tmp_path / "train", index=False)
+    UNLABELLED.to_csv(tmp_path / "test", index=False)
+    command(capsys, tmp_path / "train", tmp_path / "test", f"--predictions={tmp_path / 'out.csv'}")
+    text = (tmp_path / "out.csv").read_text()
+    assert all(character.isprintable() for character in text.replace("\n", ""))
+    checked = CheckedLabels(["T", label, "novel"])
+    checked.add(0, written := r"\x1b[2JB\x9b\u202e", "")
+    assert (written in text, checked.known()) == (True, {0: 1})
