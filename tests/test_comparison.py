@@ -1,5 +1,7 @@
 """`Cohort.compare`, against SciPy's tests and by Monte Carlo."""
 
+import types
+
 import cohorts
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
+from osls_jax._cohort import comparison
 from osls_jax._cohort.regression import holm, regress
 
 NAMES = [f"s{s}" for s in range(12)]
@@ -123,3 +126,13 @@ def test_holms_values_reject_what_his_procedure_does(p_values, alpha):
             break
         rejected.add(j)
     assert set(np.flatnonzero(holm(np.array(p_values)) <= alpha)) == rejected
+
+
+def test_a_few_estimates_of_0_with_short_intervals_fake_no_difference():
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(300):
+        pi = np.where(rng.permutation(12) < 2, 0, rng.uniform(0.02, 0.1, 12))
+        ends = np.array([pi, 0 * pi, np.where(pi > 0, 0.45, 0.04)])
+        design = types.SimpleNamespace(matrix=np.c_[np.ones(12), np.arange(12) < 6])
+        rejected.append(comparison._of_share(design, ends, np.full(12, 300), 0.95).p_values()[1])
+    assert np.mean(np.less(rejected, 0.05)) < 0.05 + 3 * (0.05 * 0.95 / 300) ** 0.5

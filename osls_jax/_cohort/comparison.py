@@ -81,11 +81,13 @@ def compare(
 def _of_share(design: Design, ends: np.ndarray, rows: np.ndarray, level: float) -> Effects:
     """A sample's precision is read from its interval on the arcsine scale.
 
-    There its length does not depend on the share, so that small shares get no more weight.
+    There its length hardly depends on the share. Yet an estimate of 0 often has a short one, and
+    weights that go with the estimates fake differences. So no row counts for more than is usual.
     """
     mean = np.clip(ends[0].mean(), 1 / rows.sum(), 1 - 1 / rows.sum())
     angle = np.diff(np.arcsin(np.sqrt(ends[1:].clip(0, 1))), axis=0)[0]
     one_over_rows = np.fmax((angle / special.ndtri((1 + level) / 2)) ** 2, 1 / rows)
+    one_over_rows = np.maximum(one_over_rows, np.median(one_over_rows * rows) / rows)
     binomial = mean * (1 - mean)
     return regress(design.matrix, ends[0], binomial * one_over_rows, binomial / rows)
 

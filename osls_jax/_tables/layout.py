@@ -16,6 +16,7 @@ Record = tuple[int, list[str]]  # a row that is not blank: its line, and its tri
 TOTALS = ("total", "totals", "grand total", "sum")
 _HEAD = 1000  # rows that decide the layout
 _CELLS_AT_ONCE = 2**16
+_FIRST = 20  # rows that show which columns hold numbers
 _LEVELS = 4  # rows that a header may have
 _UNNAMED = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas reads for an empty level
 
@@ -37,8 +38,11 @@ class Layout(NamedTuple):
             check_size(source, columns=len(record[1]))
             head.append(record)
         start = _header_position(head)
-        if has_row_names := start > 0 and _lacks_first_name(head[start - 1][1], head[start:]):
-            start -= 1
+        short = [
+            i for i in range(min(start, _FIRST)) if _lacks_first_name(head[i][1], head[i + 1 :])
+        ]
+        if short:
+            start = short[0]
             head[start] = head[start][0], [ROW_NAMES, *head[start][1]]
         if len(head) < start + 2:
             raise ValueError(
@@ -48,7 +52,7 @@ class Layout(NamedTuple):
         notes = [f"{source}: the header is on row {line}; the text above was skipped."] * (
             start > 0
         )
-        if has_row_names:
+        if short:
             notes.append(f"{source}: the header is a cell short, so each row begins with its name.")
         if levels:
             parts = itertools.zip_longest(names, *levels, fillvalue="")
@@ -115,25 +119,21 @@ def check_names(place: str, names: list[str]) -> None:
             raise ValueError(f"{place}: {count} columns are named {name!r}; rename one.")
 
 
-def _numeric(rows: list[Record]) -> list[int]:
-    """The columns in which the first of these rows have numbers, and no other text."""
-    columns = enumerate(zip(*(cells for _, cells in rows[:20]), strict=False))
-    return [
-        i
-        for i, cells in columns
-        if (own := [text for text in cells if not is_missing(text)]) and all(map(readings, own))
-    ]
+def _numeric(rows: list[Record]) -> set[int]:
+    """The columns in which the first of these rows mostly have numbers."""
+    columns = enumerate(zip(*(cells for _, cells in rows[:_FIRST]), strict=False))
+    present = ((i, [text for text in cells if not is_missing(text)]) for i, cells in columns)
+    return {i for i, own in present if 2 * sum(map(bool, map(readings, own))) > len(own)}
 
 
 def _lacks_first_name(names: list[str], rows: list[Record]) -> bool:
     """Whether this is R's header, above rows that each have a name of their own, and no title."""
-    numeric = _numeric(rows[1:] or rows)
+    numeric, firsts = _numeric(rows[1:] or rows), {cells[0] for _, cells in rows}
     return (
-        all(names)
-        and {len(cells) for _, cells in rows} == {len(names) + 1}
-        and len({cells[0] for _, cells in rows}) == len(rows)
-        and bool(numeric)
-        and numeric == [i for i in _numeric(rows) if i in numeric]
+        {len(cells) for _, cells in rows} == {len(names) + 1}
+        and len(firsts) == len(rows)
+        and not any(value % 1 for text in firsts for value in readings(text)[:1])
+        and 2 * len(numeric & _numeric(rows[:1])) >= len(numeric) > 0
     )
 
 
