@@ -27,6 +27,11 @@ X, U = FRAME.to_numpy(), UNLABELLED.to_numpy()
 TWO_LEVELS = pd.MultiIndex.from_arrays([["FL1", "FL1", "FL2", "FL3"], FRAME.columns])
 
 
+@pytest.fixture(autouse=True)
+def _same_draws():
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 def read(tmp_path, content):
     (tmp_path / "t").write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_tables([tmp_path / "t"], as_text=["kind"])[0]

@@ -43,9 +43,13 @@ def test_a_layer_imports_only_from_those_before_it():
     assert not [path for path, name in imports("_tables") if name[0] in ("_methods", "methods")]
 
 
-def test_the_statistics_know_one_decorator_of_the_runtime_and_one_map():
+def test_the_statistics_know_little_of_the_runtime():
     used = {tuple(name) for layer in STATISTICS for _, name in imports(layer)}
-    assert {name[-1] for name in used if name[0] == "_runtime"} == {"compiled", "map_ahead"}
+    assert {name[-1] for name in used if name[0] == "_runtime"} == {
+        "compiled",
+        "map_ahead",
+        "meshes",
+    }
 
 
 def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_threads():
@@ -53,7 +57,7 @@ def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_th
 
 
 def test_no_front_end_or_report_reads_a_private_field():
-    own = {"self", "other"}  # the estimator, and its copy
+    own = {"self", "super()", "other"}  # the estimator, and its copy
     allowed = {"_replace", "_asdict", "_fields", "_exit"}  # NamedTuple's and os's public names
     running = {*vars(Method), "_description", "_trials"}  # a method's own, by which it is run
     for layer in [*FRONT_ENDS, "_analysis", "_report", "_cohort"]:

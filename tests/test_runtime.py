@@ -138,7 +138,10 @@ def test_a_program_is_not_reused_under_other_random_settings(tmp_path):
 
 
 def test_a_program_is_not_reused_with_another_driver_or_processor(tmp_path, monkeypatch):
-    driver, setting = tmp_path / "version", store._setting.__wrapped__
+    def setting():
+        return store._setting.__wrapped__(jax.devices()[0])
+
+    driver = tmp_path / "version"
     monkeypatch.setattr(store, "_DRIVERS", [str(driver)])
     found = {setting()}
     driver.write_text("580.65")

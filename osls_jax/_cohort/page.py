@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from osls_jax._analysis.settings import DESCRIPTIONS
 from osls_jax._cohort import findings, monitoring
 from osls_jax._cohort.comparison import Comparison
 from osls_jax._cohort.findings import Findings
 from osls_jax._report import html, page
 from osls_jax._report.html import section, tag
 from osls_jax._support.files import PathLike
+
+_ESTIMATES = DESCRIPTIONS | {"checked": "from that sample's checked rows"}
 
 
 def write(path: PathLike, found: Findings) -> None:
@@ -108,7 +111,10 @@ def _making(found: Findings) -> list[str]:
         f"There are {data.weights_train.sum():.10g} labelled rows, and "
         f"{data.weights_test.sum():.10g} unlabelled ones in {len(cohort.answers)} samples. Each "
         "sample was first answered by itself, from the same labelled rows.",
-        *(f"Where the estimate is {name!r}, it is {page.described(name)}." for name in reasons),
+        *(
+            f"Where the estimate is {name!r}, it is {_ESTIMATES.get(name, 'yours')}."
+            for name in reasons
+        ),
         *findings.how(cohort),
         *(
             []

@@ -7,7 +7,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from osls_jax import methods
 from osls_jax._report import html
 from osls_jax._report.contrast import in_words
 from osls_jax._report.html import section, tag
@@ -149,16 +148,6 @@ def of_making(
     last = f"It was made by osls_jax {__version__}{f', with {own}' if own else ''}. {_CITATION}"
     columns = f"The features are {listed(map(repr, features))}."
     return section("How the answer was made", _list([*lines, columns, *notes, last]))
-
-
-def described(estimate: str) -> str:
-    """An estimate's name, in words."""
-    kind = getattr(methods, estimate.capitalize(), None)
-    return (
-        "from that sample's checked rows"
-        if estimate == "checked"
-        else getattr(kind, "_description", f"that of {estimate}")
-    )
 
 
 def _readings(report: Report, level: float | None) -> Iterator[Element]:

@@ -15,7 +15,7 @@ _FALSE_ALARMS = 0.001  # for a whole table
 _LEAST_SHARE = 0.01  # of a sample's rows, for a value to matter
 _CODES = 3  # in one column, such as 97, 98 and 99
 _PILE, _NEAR = 3, 8  # a code has so many times the rows of so many values on each side
-_ALL_BUT = 10  # times its rate in the other sample, where rounding may give a few such values
+_ALL_BUT = 5  # times its rate in the other sample, where a few true values may equal it
 _SINCE_1970 = np.array([25, 70]) * 365.25  # the days from 1995 to 2040
 _TIMES = {
     "seconds since 1970, or parts of them": [_SINCE_1970 * 86_400 * 1000**k for k in range(4)],
@@ -66,7 +66,7 @@ def codes(labelled: np.ndarray, unlabelled: np.ndarray, columns: int) -> Iterato
             continue
         around = np.lib.stride_tricks.sliding_window_view(np.pad(total, _NEAR), 2 * _NEAR + 1)
         usual = np.sort(around)[:, -_CODES - 1].clip(1)
-        piled = (rates[side] > _ALL_BUT * rates[1 - side]) & (total >= _PILE * usual)
+        piled = (rates[side] > _ALL_BUT * rates[1 - side]) & (counts[side] >= _PILE * usual)
         piled &= len(values) > 2 * _NEAR
         quartiles = np.quantile(values[places[~heaped[places]]], [0.25, 0.75])
         gap = max(np.ptp(quartiles), 2 * np.diff(rest).max())
