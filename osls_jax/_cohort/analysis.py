@@ -29,7 +29,9 @@ from osls_jax._tables.pool import Pool
 from osls_jax._tables.remarks import Remarks
 
 NAME = "cohort"
-LEAST_CHECKS = 10  # in a sample, for them to give its shares; with fewer, the model errs less
+LEAST_CHECKS = (
+    10  # in a sample, to give its shares: the interval is then no longer than the model's
+)
 _LANDMARKS = 4096  # rows, whose classes a new row takes after
 _ENDS = ("shares", "lower", "upper")
 

@@ -78,7 +78,7 @@ class Checkpoint:
         began, names = time.monotonic(), list(self.task.estimators)
         header = {
             **{"format": "osls_jax.study", "version": LATEST, "seed": int(self.task.seed)},
-            "replicates": min(count for name, count in tally.counts.items() if name in names),
+            "replicates": min(tally.counts.get(name) or tally.counts[TRUTH] for name in names),
             **{"estimators": names, "counts": tally.counts, "point": self.point},
             "origins": {name: self.origins[name] for name in tally.counts},
         }

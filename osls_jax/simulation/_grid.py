@@ -1,5 +1,6 @@
 """The studies at each point of a grid, and its files."""
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -63,6 +64,7 @@ class Grid(dict[tuple[Any, ...], Study]):
         """Read a saved grid, or every point that a checkpoint's folder holds so far."""
         if Path(path).is_dir():
             points = points_in(Path(path))
+            found = [(point, Study.load(file)) for file, point in points.items()]
             names = {tuple(sorted(point or ())) for point in points.values()}
             if len(names) != 1 or None in points.values():
                 raise ValueError(
@@ -70,7 +72,6 @@ class Grid(dict[tuple[Any, ...], Study]):
                     "release wrote; give it to run_grid as the checkpoint, which returns its grid."
                 )
             parameters = list(next(iter(points.values())))
-            found = [(point, Study.load(file)) for file, point in points.items()]
         else:
             header, results = _results.read(path, "grid", 1)
             parameters, found = header["parameters"], []
@@ -136,7 +137,11 @@ def points_in(folder: Path) -> dict[Path, Any]:
         None, (re.fullmatch(r"point-(\d+)\.npz", each.name) for each in folder.iterdir())
     )
     paths = [folder / name[0] for name in sorted(names, key=lambda name: int(name[1]))]
-    return {path: _results.read(path, "study", LATEST, True)[0].get("point") for path in paths}
+    found = dict.fromkeys(paths)
+    for path in paths:
+        with contextlib.suppress(ValueError):  # it is refused when its results are wanted
+            found[path] = _results.read(path, "study", LATEST, only_header=True)[0].get("point")
+    return found
 
 
 def _tupled(value: Any) -> Any:

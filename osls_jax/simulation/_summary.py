@@ -200,7 +200,9 @@ def compared(results: Fields, estimators: Sequence[str], a: str, b: str, alpha: 
     if not measures:
         raise ValueError(f"{a!r} and {b!r} share no measure; give their results the same fields.")
     name, failed = f"{a} - {b}", int(np.sum(pair[a].failures() | pair[b].failures()))
-    return Summary({name: measures}, {name: {}}, {name: failed}, *_of_truth(results, pair))
+    *about, remarks = _of_truth(results, pair)
+    about.append({name: "; ".join(f"{each}'s {text}" for each, text in remarks.items())})
+    return Summary({name: measures}, {name: {}}, {name: failed}, *about)
 
 
 def _of_truth(results: Fields, every: Mapping[str, Scored]) -> tuple[Any, ...]:
