@@ -72,6 +72,7 @@ def test_a_layer_or_an_embedding_is_chosen_and_faults_are_named():
             call()
 
 
+@pytest.mark.slow
 def test_many_genes_are_reduced_alike_dense_or_sparse_in_memory_or_in_files(
     tmp_path, capsys, monkeypatch
 ):

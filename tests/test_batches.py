@@ -162,6 +162,7 @@ def test_batches_that_allow_no_trial_leave_the_answer_as_for_one():
             plots.trials(model)
 
 
+@pytest.mark.slow
 def test_bad_batches_are_refused_but_unlabelled_rows_need_none():
     for call in (lambda b: fitted(batch=b), lambda b: SAMPLE.data(batch=b)):
         with pytest.raises(ValueError, match=r"batch has shape \(299,\)"):

@@ -221,6 +221,7 @@ def mark(path, name):
     np.savez(path, **arrays)
 
 
+@pytest.mark.slow
 def test_estimators_are_added_and_dropped_and_nothing_is_lost(tmp_path):
     path, every = (
         tmp_path / "study.npz",

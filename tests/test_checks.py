@@ -31,6 +31,7 @@ def test_the_novelty_test_holds_its_size_under_label_shift():
     assert_valid([p_value(osls.novelty_test, samples.three(s, null), s) for s in range(100)])
 
 
+@pytest.mark.slow
 def test_the_novelty_test_finds_a_novel_class(three):
     _, data, fit = three
     result = osls.novelty_test(jax.random.key(0), fit, data, resamples=19)

@@ -38,6 +38,7 @@ os.wait()
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.slow
 def test_a_child_forked_after_jax_has_started_is_refused_at_once():
     printed = subprocess.check_output([sys.executable, "-c", FORKED], text=True)
     assert printed.count('get_context("spawn")') == 5

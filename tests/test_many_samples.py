@@ -104,6 +104,7 @@ def patients(tmp_path, monkeypatch):
     return lambda *flags: main(["fit", "train.csv", "test.csv", *usual, *flags]), rows, test
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_estimators_cohort_comparison_and_checks(patients, capsys, tmp_path):
     run, rows, test = patients
     assert run("--compare=status", "--report=r.html", "--to-check=c.csv", "--checks=240") == 0

@@ -86,6 +86,7 @@ def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     paths = [path for path in ROOT.rglob("*.py") if ">>>" in path.read_text(encoding="utf-8")]
     names = [".".join(path.relative_to(ROOT.parent).with_suffix("").parts) for path in paths]

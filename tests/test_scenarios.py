@@ -54,6 +54,7 @@ def design(gap, share=0.25):
     )
 
 
+@pytest.mark.slow
 def test_a_traced_design_draws_the_same_rows_and_has_their_derivative():
     def rows(gap, share):
         return design(gap, share)(KEY)[0].x_test

@@ -78,6 +78,7 @@ def test_the_answer_with_a_row_number_is_that_without_it():
     assert kept.data_.x_train.shape[1] == x.shape[1]
 
 
+@pytest.mark.slow
 def test_rows_with_nothing_but_a_number_count_for_nothing():
     x, u = X.assign(id=range(len(X))), U.reindex(range(len(U) + 30))
     (model, said), clean = fitted(x, NAMES, u.assign(id=u.index)), fitted(X, NAMES, U)[0]

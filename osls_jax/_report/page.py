@@ -19,6 +19,7 @@ from osls_jax._tables.remarks import listed
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser then loads and runs nothing
 _COLUMNS = 6  # of shares with their intervals, which fit across the page
 _CAVEATS = {
+    "different_scales": "; but the samples are on different scales, so do not rely on that",
     "cannot_tell": "; but these data cannot tell, so do not rely on that",
     "drift": "; the known classes have drifted",
     "drift_or_novel": "; but a slight drift would explain these data as well",
