@@ -161,7 +161,7 @@ def throughput(quick: bool) -> Iterator[Row]:
 
 def runner(quick: bool) -> Iterator[Row]:
     """A study of the MELE against its own replicates in one compiled call, taking turns."""
-    scenario, replicates = simulation.paper_scenario(), 16 if quick else 4000
+    scenario, replicates = simulation.paper_scenario(), 16 if quick else 2000
     task, mesh = Task.of(scenario, simulation.mele(), 0), jax.sharding.Mesh(jax.devices(), AXIS)
     study = functools.partial(simulation.run, scenario, simulation.mele(), replicates)
     bare = functools.partial(batch, task, 0, mesh=mesh, width=1, depth=replicates // mesh.size)
@@ -171,7 +171,10 @@ def runner(quick: bool) -> Iterator[Row]:
             study(checkpoint=Path(folder, "study.npz"))
 
     with one_blas_thread:
-        times = np.median([[*map(seconds, (bare, study, kept))] for _ in range(4)][1:], 0)
+        works = bare, study, kept
+        turns = ([(i + turn) % 3 for i in range(3)] for turn in range(2 if quick else 10))
+        found = [sorted((i, seconds(works[i])) for i in order) for order in turns]
+    times = np.median(found[1:], 0)[:, 1]  # the first turn compiles
     for name, each in zip(("a study", "with a checkpoint"), times[1:], strict=True):
         yield f"{name}, against one call of {times[0]:.1f} s", f"{each / times[0]:.3f}x"
 

@@ -25,7 +25,7 @@ from osls_jax._solvers.fit import fit
 from osls_jax._tables.remarks import Remarks
 
 REASON = "the density ratio model is seen to hold for the samples together"
-_MOST_SAMPLES = 200  # the intervals' work grows with their number squared: half a minute at this
+_MOST_SAMPLES = 100  # the work grows with their number squared, and takes minutes at 200
 _LEVEL = 0.01  # of the test that the samples have the same classes
 _UNFIT = {"drift", "repeated_rows", "not_converged", "starts_disagree"}  # warnings that rule it out
 _OF_THE_COUNT = {"no_novel_class", "overlap"}  # warnings that then no longer apply

@@ -36,7 +36,7 @@ _CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
 _NARROW = 4  # a width that any accelerator holds, at which a replicate's memory is measured
 # The devices wait for each other after a call, so it should be long; but a checkpoint, the
 # progress bar and Ctrl-C wait for it too.
-_SECONDS, _MOST_PER_CALL = 0.5, 256  # the replicates are for each device
+_SECONDS, _MOST_PER_CALL = 1.0, 512  # the replicates are for each device
 _IN_FLIGHT = 2  # calls queued at once, so that no device waits for the host
 
 
