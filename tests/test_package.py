@@ -8,6 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import osls_jax
 from osls_jax._methods.method import Method
 
