@@ -197,6 +197,55 @@ def test_headers_of_r_and_pandas_lose_no_row(tmp_path, write):
     assert_allclose(read_columns([table], names).values, X[:9])
 
 
+@pytest.mark.parametrize("index", [range(9), pd.RangeIndex(9, name="id"), [*"rstuvwxyz"]])
+@pytest.mark.parametrize(
+    ("upper", "lower", "names"),
+    [
+        ("PPQQ", "abab", ["P a", "P b", "Q a", "Q b"]),
+        ("PPQQ", "abcd", [*"abcd"]),
+        ("PPQQ", [0, 1, 0, 1], ["P 0", "P 1", "Q 0", "Q 1"]),
+    ],
+)
+def test_a_header_of_merged_cells_is_read(tmp_path, index, upper, lower, names):
+    columns = pd.MultiIndex.from_arrays([[*upper, "kind"], [*lower, ""]])
+    frame = pd.DataFrame(X[:9], index).assign(kind=LABELS[:9]).set_axis(columns, axis=1)
+    frame.to_excel(stream := io.BytesIO())
+    table = read(tmp_path, stream.getvalue())
+    assert table.names[1:] == [*names, "kind"]
+    assert_allclose(read_columns([table], names).values, X[:9])
+
+
+def test_a_row_below_repeated_names_is_a_level_only_if_it_numbers_them(tmp_path):
+    table = read(tmp_path, "pc,pc,kind\n1,2,\n0.5,3,a\n7,8,b\n")
+    assert (table.names, len(table.lines)) == (["pc 1", "pc 2", "kind"], 2)
+    with pytest.raises(ValueError, match="2 columns are named 'pc'"):
+        read(tmp_path, "A title\npc,pc,kind\n4,2,\n0.5,3,a\n7,8,b\n")
+
+
+def test_a_header_of_numbers_below_titles_is_kept(tmp_path):
+    table = read(tmp_path, "Spectra\nunit,nm\n400,410,420,kind\n1,2,3,a\n4,5,6,b\n")
+    assert table.names == ["400", "410", "420", "kind"]
+
+
+@pytest.mark.parametrize("header", ['"","x"', '"","x","y"', '"x","y"'])
+@pytest.mark.parametrize(
+    ("firsts", "are_names"),
+    [(["AC-1", "AG-1", "TG-1"], True), (["7", "2", "7.1"], True), (["7.5", "2", "3.1"], False)],
+)
+def test_row_names_are_told_from_measurements(tmp_path, header, firsts, are_names):
+    cells = ",0.5,0.25" if "y" in header else ",0.5"
+    table = read(tmp_path, "\n".join([header, *(f'"{first}"{cells}' for first in firsts)]))
+    assert (table.beside == (table.names[0],) and table.names[1] == "x") == are_names
+
+
+def test_the_names_of_write_csv_are_no_feature_and_join_the_predictions(tmp_path, capsys):
+    FRAME.assign(kind=LABELS).rename(index="old {}".format).to_csv(tmp_path / "train")
+    UNLABELLED.rename(index="new {}".format).to_csv(tmp_path / "test")
+    flag = f"--predictions={tmp_path / 'out.csv'}"
+    assert command(capsys, tmp_path / "train", tmp_path / "test", flag)["features"] == [*"abcd"]
+    assert pd.read_csv(tmp_path / "out.csv")["column 1"][7] == "new 7"
+
+
 @pytest.mark.parametrize(
     "changes",
     [

@@ -12,7 +12,8 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from osls_jax._tables import cells
-from osls_jax._tables.layout import TOTALS, Layout, Record
+from osls_jax._tables.header import Record
+from osls_jax._tables.layout import TOTALS, Layout
 from osls_jax._tables.limits import check_size
 from osls_jax._tables.table import INVISIBLE, Table, Text, fold
 

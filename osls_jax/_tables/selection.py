@@ -22,11 +22,13 @@ class Selection(NamedTuple):
     Attributes:
         known: the known classes' labels.
         test: the table that holds the unlabelled rows.
+        row_names: its column of those, if it has one that goes with the predictions.
     """
 
     known: list[str]
     pool: Pool
     test: Table
+    row_names: list[str]
 
     @classmethod
     def of(
@@ -82,12 +84,8 @@ class Selection(NamedTuple):
         remarks, keep = Remarks(notes), keep_row_numbers or bool(features)
         left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
         rows = set_aside(rows, known, least_rows, remarks)
-        return cls(known, Pool(columns, rows, remarks, left_out), test)
-
-    @property
-    def row_names(self) -> list[str]:
-        """The column of those, if the unlabelled rows have any."""
-        return [name for name in self.test.beside if name == ROW_NAMES]
+        row_names = [name for name in test.beside[:1] if name == ROW_NAMES or not features]
+        return cls(known, Pool(columns, rows, remarks, left_out), test, row_names)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:
         """For each value of this column, in order of appearance, its unlabelled rows' positions."""

@@ -12,7 +12,8 @@ from xml.etree import ElementTree
 
 from osls_jax._support import extras
 from osls_jax._tables.cells import STORED_POINT
-from osls_jax._tables.layout import Layout, Record
+from osls_jax._tables.header import Record
+from osls_jax._tables.layout import Layout
 from osls_jax._tables.limits import check_size
 from osls_jax._tables.table import UNCALCULATED, Table, Text, fold, trimmed
 
