@@ -1,6 +1,7 @@
 """Tables as R, Stata, cytometers, pandas and Excel leave them."""
 
 import csv
+import gzip
 import io
 import zipfile
 
@@ -244,6 +245,24 @@ def test_the_names_of_write_csv_are_no_feature_and_join_the_predictions(tmp_path
     flag = f"--predictions={tmp_path / 'out.csv'}"
     assert command(capsys, tmp_path / "train", tmp_path / "test", flag)["features"] == [*"abcd"]
     assert pd.read_csv(tmp_path / "out.csv")["column 1"][7] == "new 7"
+
+
+@pytest.mark.parametrize(
+    ("write", "words"),
+    [
+        (FRAME.to_stata, "Stata's"),
+        (lambda stream: FRAME.to_stata(stream, version=118), "Stata's"),
+        (lambda stream: stream.write(gzip.compress(b"X\n\0\0\0\3\0\4\3\1")), "write.csv"),
+        (lambda stream: stream.write(b"FCS3.1         256    1456"), "FCS file"),
+        (FRAME.to_feather, "binary"),
+        (FRAME.to_pickle, "binary"),
+        (lambda stream: np.save(stream, X), "binary"),
+    ],
+)
+def test_another_tools_own_format_is_refused_as_such(tmp_path, write, words):
+    write(stream := io.BytesIO())
+    with pytest.raises(ValueError, match=words):
+        read(tmp_path, stream.getvalue())
 
 
 @pytest.mark.parametrize(

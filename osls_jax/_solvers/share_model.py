@@ -33,7 +33,7 @@ from osls_jax._support.closures import Closure
 from osls_jax._support.storing import pytree
 
 _MOST_ORDERS = 24  # in which to match the novel classes to the model's: all, for up to four
-_SUM_TOLERANCE = 1e-4
+_SUM_TOLERANCE = 1e-4  # from 1: float32's rounding, through a user's function
 
 
 @pytree

@@ -16,8 +16,15 @@ from osls_jax._tables.table import Table, fold
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 # A header too may begin with a format's letters, so more than those must match.
 _PARQUET = re.compile(rb"PAR1.{0,60}[\x00-\x08\x0e-\x19]", re.DOTALL)
-_OTHERS = (_ZIP, _GZIP, b"\xd0\xcf\x11\xe0", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-_OTHERS_IN_LETTERS = re.compile(rb"%PDF-\d|BZh\d1AY&SY")
+_OTHERS = {  # by their first bytes: what each is, and the way to a file that can be read
+    rb"<stata_dta>|[h-s][\x01\x02]\x01": "Stata's own format; save it by export delimited",
+    rb"(RDX\d\n)?X\n\0\0\0": "R's own format; save its table by write.csv",
+    rb"FCS\d\.\d {4}": "a cytometer's FCS file; export its events as CSV",
+    rb"PK\x03\x04|\x1f\x8b|\xd0\xcf\x11\xe0|\xfd7zXZ|\x28\xb5\x2f\xfd|BZh\d1AY&SY|%PDF-\d"
+    rb"|ARROW1\0|\x80[\x02-\x05]|\x93NUMPY|\$FL[23]@|\0{12}\xc2\xea": (
+        "an archive or other binary file; save it as CSV"
+    ),
+}
 _USUAL_PACKING = 20  # times; a file that unpacks to more is measured before it is kept
 _BLOCK = 2**24
 
@@ -51,8 +58,8 @@ def read_tables(
                 tables[source] = typed.read_parquet(source, raw, decimal, as_text)
             elif raw.startswith(_ZIP) and workbooks.is_workbook(source, raw):
                 tables[source] = workbooks.read_workbook(source, raw, decimal, as_text)
-            elif raw.startswith(_OTHERS) or _OTHERS_IN_LETTERS.match(raw):
-                raise ValueError(f"{source} is an archive or other binary file; save it as CSV.")
+            elif kinds := [kind for start, kind in _OTHERS.items() if re.match(start, raw)]:
+                raise ValueError(f"{source} is {kinds[0]}.")
             else:
                 encoded[source] = raw
     if cells:
