@@ -248,3 +248,13 @@ def test_what_a_label_means(known, label, meant):
     else:
         labels.add(0, label, "here")
         assert labels.codes == {0: {"blank": -1, "known": 0, "novel": 1}[meant]}
+
+
+def test_labels_indexed_by_the_rows_in_another_order_are_warned_of(model):
+    rows = model.rows_to_check(50)
+    labels = pd.Series(TRUTH)[rows]
+    with warnings.catch_warnings(action="error"):
+        copy.deepcopy(model).add_checks(rows, labels)
+    with pytest.warns(osls.OpenSetWarning) as said:
+        model.add_checks(rows, labels.sort_index())
+    assert "labels.loc[rows]" in str(said[0].message)

@@ -1,6 +1,7 @@
 """The estimator's checked rows: `add_checks`'s arguments, and those rows met again in `predict`."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from osls_jax._analysis.checking import Checking
 from osls_jax._estimator import targets
 from osls_jax._model import checks
 from osls_jax._report.checked import Checked
+from osls_jax._support.warning import OpenSetWarning
 from osls_jax._tables.remarks import listed
+
+_OTHER_ORDER = (
+    "labels has rows for its index, but in another order, and they are paired by position. To pair "
+    "them by the index, give labels.loc[rows]."
+)
 
 
 def added(
@@ -25,6 +32,9 @@ def added(
         raise ValueError("rows must be a list of positions, such as rows_to_check gives.")
     good = (positions >= 0) & (positions < size) & (positions == positions.round())
     checks.require(positions, good, "rows", f"give positions among the {size} unlabelled rows")
+    index: Any = getattr(labels, "index", None)
+    if hasattr(index, "equals") and [*index] != [*positions] and set(index) == set(positions):
+        warnings.warn(_OTHER_ORDER, OpenSetWarning, stacklevel=3)
     if np.shape(labels := checks.realised(labels))[:1] != positions.shape:
         raise ValueError(
             f"labels has shape {np.shape(labels)} but there are {len(positions)} rows; give one "

@@ -17,13 +17,19 @@ _CODES = 3  # in one column, such as 97, 98 and 99
 _PILE, _NEAR = 3, 8  # a code has so many times the rows of so many values on each side
 _ALL_BUT = 5  # times its rate in the other sample, where a few true values may equal it
 _SINCE_1970 = np.array([25, 70]) * 365.25  # the days from 1995 to 2040
+# The days to 1970 from where they are counted: in R, Stata and SAS, a spreadsheet, SPSS, Python
+# and MATLAB, and as Julian days, modified and not.
+_DAYS = [_SINCE_1970 + first for first in (0, 3653, 25_569, 141_428, 719_163, 40_587, 2_440_588)]
 _TIMES = {
-    "seconds since 1970, or parts of them": [_SINCE_1970 * 86_400 * 1000**k for k in range(4)],
-    # From 1970 as in R, 1960 as in Stata, 1900 as in a spreadsheet, and Julian days.
-    "day numbers": [_SINCE_1970 + first for first in (0, 3653, 25_569, 2_440_588)],
+    "times in seconds, or parts of them": [d * 86_400 * 1000**k for d in _DAYS for k in range(4)],
+    "day numbers": _DAYS,
+    "years": [1970 + _SINCE_1970 / 365.25],
 }
 _BRIEF = 1.25  # the most by which such numbers differ, as a factor; measurements mostly vary more
-_DIGITS = re.compile(r"((19|20)\d\d(0[1-9]|1[0-2]))((0[1-9]|[12]\d|3[01])(\d\d){0,3})?")
+_YEAR, _MONTH, _DAY = r"(19|20)\d\d", "(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
+_DIGITS = re.compile(  # a year's week or day may follow it, and a day and month may come first
+    rf"{_YEAR}({_MONTH}{_DAY}(\d\d){{0,3}}|[0-5]\d|[0-3]\d\d)|\d\d{_MONTH}{_DAY}|\d\d?{_DAY}{_YEAR}"
+)
 _NAMED = re.compile(r"\b(date|datetime|timestamp|year)\b")
 
 
