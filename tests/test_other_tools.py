@@ -126,7 +126,7 @@ def test_the_command_takes_codes_for_all_columns_or_one_and_rs_default_file(tmp_
         ),
         lambda days: days.map(pd.Timestamp.toordinal),
         lambda days: days.as_unit("s").astype("int64") + 12_219_379_200,  # SPSS
-        lambda days: days.year + days.dayofyear / 366,
+        lambda days: days.year + days.day_of_year / 366,
         *(lambda days, u=u: days.as_unit(u).astype("int64") for u in ("s", "ms", "ns")),
         lambda days: (days - pd.Timestamp("1899-12-30")).days + 0.25,
         lambda days: (days - pd.Timestamp("1970-01-01")).days,
