@@ -3,6 +3,7 @@
 import json
 import lzma
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,17 @@ import pandas as pd
 import pytest
 import samples
 import surface
+import toy_study
 from numpy.testing import assert_allclose, assert_array_equal
 from released import pin
 from sklearn.base import clone
 
+from osls_jax import simulation
+
 RELEASED = Path(__file__).with_name("released")
 PINS = {
     f"v{version}, {kind}": pinned
-    for version in (2, 3)
+    for version in (2, 3, 4)
     for kind, pinned in pickle.loads(
         lzma.decompress((RELEASED / f"pickles_v{version}.xz").read_bytes())
     ).items()
@@ -27,7 +31,7 @@ PINS = {
 @pytest.mark.slow
 def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_path):
     now = surface.of_python() | surface.of_commands(tmp_path) | surface.of_results()
-    for version in (1, 2, 3):
+    for version in (1, 2, 3, 4):
         released = json.loads((RELEASED / f"surface_v{version}.json").read_text())
         for name, parts in released.items():
             assert set(parts) <= set(now[name]), name
@@ -47,6 +51,26 @@ def test_a_released_pickle_answers_as_it_did_and_again_once_it_is_stored_anew(ki
                 assert_allclose(found[name], value, atol=1e-7, err_msg=name)
             else:
                 assert_array_equal(found[name], value, err_msg=name)
+
+
+def test_a_released_checkpoint_resumes_and_a_released_grid_opens(tmp_path):
+    folder = shutil.copytree(RELEASED / "files_v4", tmp_path / "files")
+    parts, path = (toy_study.scenario, toy_study.estimator), folder / "checkpoint.npz"
+    stored, grid = simulation.Study.load(path), simulation.Grid.load(folder / "grid.npz")
+    longer = simulation.run(*parts, 12, checkpoint=path)
+    assert (len(stored), len(longer), list(grid)) == (8, 12, [(0.0,), (1.0,)])
+    for name, values in stored.results.items():
+        assert_array_equal(longer.results[name][:8], values)
+    fresh = simulation.run_grid(toy_study.shifted, {"shift": (0.0, 1.0)}, parts[1], 4)
+    for point, study in grid.items():
+        assert study.results.keys() == fresh[point].results.keys()
+        assert_allclose(study.results["estimate.mean"], fresh[point].results["estimate.mean"])
+
+
+def test_a_released_file_of_checks_gives_the_answer_that_it_gave():
+    found = pin.fit_command(RELEASED / "files_v4", "--checked=checks.csv")
+    for name, value in json.loads((RELEASED / "files_v4/checked.json").read_text()).items():
+        assert_allclose(found[name], value, atol=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,10 @@ def scenario(key, shift=0.0):
     return shift + jax.random.normal(key, (50,)), shift
 
 
+def shifted(shift):
+    return jax.tree_util.Partial(scenario, shift=shift)
+
+
 def estimator(key, data):
     def churn(_, total):
         return total + 1e-9 * jnp.sin(total + data).sum()
