@@ -24,7 +24,6 @@ nav:
       - Limits: limits.md
   - The method: method.md
   - Reference: reference.md
-  - Upgrading: upgrading.md
   - Architecture: architecture.md
 
 theme:
