@@ -74,17 +74,17 @@ def cohort_of(
 
 
 def scored(model: OpenSetClassifier, truth: Any) -> dict[str, float]:
-    """The novel shares' error, coverage and length, in the cohort and in each sample alone."""
-    samples, found = list(model.cohort_.samples.values()), {}
+    """The novel shares' error, coverage and length, and the error of each sample's own reading."""
+    samples = list(model.cohort_.samples.values())
     alone = [s["if_drifted" if "drift" in s["warnings"] else "if_unchanged"] for s in samples]
-    for name, each in (("", samples), ("alone: ", alone)):
-        pi, lower, upper = (
-            np.array([s[k][-1] for s in each]) for k in ("shares", "lower", "upper")
-        )
-        covered = (lower - 1e-6 <= truth) & (truth <= upper + 1e-6)
-        own = {"error": abs(pi - truth), "coverage": covered, "length": upper - lower}
-        found |= {name + key: values.mean() for key, values in own.items()}
-    return found | {"joint": np.mean([each["joint"] for each in samples])}
+    pi, lower, upper = (np.array([s[k][-1] for s in samples]) for k in ("shares", "lower", "upper"))
+    return {
+        "error": abs(pi - truth).mean(),
+        "coverage": np.mean((lower - 1e-6 <= truth) & (truth <= upper + 1e-6)),
+        "length": np.mean(upper - lower),
+        "alone: error": abs(np.array([s["shares"][-1] for s in alone]) - truth).mean(),
+        "joint": np.mean([each["joint"] for each in samples]),
+    }
 
 
 def rejects(model: OpenSetClassifier, first: Any, second: Any) -> dict[str, bool]:
@@ -234,6 +234,7 @@ def main() -> None:
     parser.add_argument("folders", type=Path, nargs="*", help=natural.FOLDER_HELP)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--most", type=int, default=60, help="cohorts for any part (default: 60)")
     flags = parser.parse_args()
     tables = natural.tables(flags.folders) if flags.folders else {}
     clear = [None, *(tables[name] for name in STANDS_CLEAR if name in tables)]
@@ -246,7 +247,7 @@ def main() -> None:
         f"{name} {source or ''}": (
             globals()[name],
             source,
-            1 if flags.quick else parts[name],
+            1 if flags.quick else min(parts[name], flags.most),
             flags.seed,
         )
         for name in flags.only

@@ -135,7 +135,7 @@ def report(records: pd.DataFrame) -> None:
 
 def paper_design(replicates: int, seed: int) -> str:
     rows, methods = [], {"MELE": osls.methods.Mele(), "robust": osls.methods.Auto()}
-    grid = {"novel_share": (0.0, 0.1, 0.2, 0.4)}
+    grid = {"novel_share": (0.0, 0.05, 0.1, 0.2, 0.4)}
     studies = simulation.run_grid(simulation.paper_scenario, grid, methods, replicates, seed=seed)
     for (share,), study in studies.items():
         mele, robust = (study.summary().measures[name] for name in methods)
@@ -145,12 +145,13 @@ def paper_design(replicates: int, seed: int) -> str:
                 *(common.with_error(each["rmse"], 3) for each in (mele, robust)),
                 f"{np.max(robust['rmse'].value / mele['rmse'].value):.2f}",
                 *(f"{each['coverage'].value[3]:.3f}" for each in (mele, robust)),
+                f"{robust['length'].value[3]:.3f}",
                 f"{robust['used_model'].value:.2f}",
                 f"{np.mean(study.results['robust.p_value'] <= 0.05):.2f}",
             )
         )
     header = ["pi_3", "MELE RMSE", "robust RMSE", "worst ratio", "MELE coverage"]
-    return common.table([*header, "robust coverage", "MELE used", "p <= 0.05"], rows)
+    return common.table([*header, "robust coverage", "length", "MELE used", "p <= 0.05"], rows)
 
 
 def read(paths: list[Path]) -> dict[str, common.Labelled]:

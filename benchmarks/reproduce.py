@@ -94,6 +94,20 @@ def table_1(summaries: dict[str, simulation.Summary]) -> str:
     return common.table(["n_0/n", "x100", *(f"{n} {m}" for n, m in columns)], rows, labels=2)
 
 
+def coverages(replicates: int) -> str:
+    """The MELE's part of Table 1, by the default cut-off and by the paper's."""
+    rows, both = [], {"auto": simulation.mele(), "chi2": simulation.mele(cutoff="chi2")}
+    for name, share in FIRST_SHARES.items():
+        study = simulation.run(simulation.paper_scenario(share), both, replicates)
+        same = np.abs(study.results["auto.lower"] - study.results["chi2.lower"]).max(1) < 1e-6
+        for cutoff, own in study.summary().measures.items():
+            cells = (common.with_error(own["coverage"], k, 100, 1) for k in range(4))
+            rmse, length = (common.with_error(own[each], 3, 100, 2) for each in ("rmse", "length"))
+            rows.append((name, cutoff, *cells, rmse, length, f"{100 * same.mean():.1f}"))
+    header = ["n_0/n", "x100", *(f"pi_{k}" for k in range(4)), "pi_3 rmse", "length", "alike"]
+    return common.table(header, rows, labels=2)
+
+
 def simulations(folder: Path, replicates: int) -> dict[str, list[tuple]]:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     summaries, accuracies = {}, {}
@@ -140,10 +154,13 @@ def main() -> None:
     parser.add_argument(
         "--output", type=Path, default=Path("results"), help="a folder for the plots"
     )
+    parser.add_argument("--cutoffs", action="store_true", help="only Table 1's coverage, both ways")
     arguments = parser.parse_args()
     if arguments.phone is not None:
         common.load_phone(arguments.phone)  # fail now, not after the simulations
     common.use_every_core()
+    if arguments.cutoffs:
+        return print(coverages(4 if arguments.quick else 1000))
     arguments.output.mkdir(parents=True, exist_ok=True)
     accuracies = simulations(arguments.output, 4 if arguments.quick else 1000)
     if arguments.phone is not None:

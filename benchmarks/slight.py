@@ -4,11 +4,13 @@ Three known normal classes and a novel one lie 4 or more standard deviations apa
 with 500 rows in each sample. No replicate is left out.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import common
+import natural
 import numpy as np
 import pandas as pd
 from natural import Problem
@@ -19,7 +21,7 @@ from osls_jax.sklearn import OpenSetClassifier
 
 ROWS, WIDTH, KNOWN = 500, 6, np.array([0.5, 0.3, 0.2])
 MEANS = 4 * np.eye(4, WIDTH, -1)
-SHARES, REPLICATES = (0, 0.15), 16
+SHARES, REPLICATES = (0, 0.15), 30
 PATIENT = np.arange(ROWS) // 20
 KINDS = (
     "no difference",
@@ -70,33 +72,32 @@ def problem(kind: str, share: float, rng: np.random.Generator) -> Problem:
 
 
 def answers(own: Problem, share: float) -> dict[tuple[str, str], float]:
-    def scored(name: str, model: OpenSetClassifier) -> dict[tuple[str, str], float]:
-        lower, upper = model.intervals()[-1]
-        error = abs(model.proportions_[-1] - share)
-        return {(name, "error"): error, (name, "coverage"): lower <= share <= upper}
+    def scored(name: str, pi: Any, lower: Any, upper: Any) -> dict[tuple[str, str], float]:
+        found = abs(pi[-1] - share), lower[-1] <= share <= upper[-1], upper[-1] - lower[-1]
+        return dict(zip(((name, k) for k in ("error", "coverage", "length")), found, strict=True))
 
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        default, drift = (
-            OpenSetClassifier(estimate=name).fit(own.x, own.y, X_unlabeled=own.u, batch=own.batch)
-            for name in ("auto", "drift")
-        )
-    found, rows = scored("default", default), default.rows_to_check()
-    other = default.if_drifted_
-    warned = any("would both explain" in str(each.message) for each in caught)
-    second = warned and other.lower[-1] <= share <= other.upper[-1]
-    found["default", "warns"] = warned
-    found["default", "covers or warns rightly"] = found["default", "coverage"] or second
-    found |= scored("drift", drift)
-    return found | scored("50 checks", default.add_checks(rows, own.hidden[rows]))
+    model = OpenSetClassifier().fit(own.x, own.y, X_unlabeled=own.u, batch=own.batch)
+    (lower, upper), truth = model.intervals().T, (1 - share) * KNOWN
+    found = scored("default", model.proportions_, lower, upper)
+    found["default", "known coverage"] = np.mean((lower[:-1] <= truth) & (truth <= upper[:-1]))
+    for name, each in (("unchanged", model.if_unchanged_), ("drifted", model.if_drifted_)):
+        found |= scored(name, each.pi, each.lower, each.upper)
+    rows = model.rows_to_check()
+    model.add_checks(rows, own.hidden[rows])
+    return found | scored("50 checks", model.proportions_, *model.intervals().T)
+
+
+def of_kind(kind: str, replicates: int) -> pd.Series:
+    warnings.simplefilter("ignore", osls.OpenSetWarning)
+    rng = np.random.default_rng([0, KINDS.index(kind)])
+    found = [answers(problem(kind, share, rng), share) for share in SHARES * replicates]
+    return pd.DataFrame(found).mean()
 
 
 def main() -> None:
     replicates = 1 if common.parser(__doc__, phone=False).parse_args().quick else REPLICATES
-    warnings.simplefilter("ignore", osls.OpenSetWarning)
-    rng, means = np.random.default_rng(0), {}
-    for kind in KINDS:
-        found = [answers(problem(kind, share, rng), share) for share in SHARES * replicates]
-        means[kind] = pd.DataFrame(found).mean()
+    work = functools.partial(of_kind, replicates=replicates)
+    means = natural.for_each(work, {kind: kind for kind in KINDS})
     means["the seven that differ"] = sum(means[kind] for kind in KINDS[1:]) / len(KINDS[1:])
     header = ["the samples", *map(": ".join, means[KINDS[0]].index)]
     print(common.table(header, ([k, *(f"{v:.3f}" for v in own)] for k, own in means.items())))

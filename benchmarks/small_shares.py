@@ -16,7 +16,7 @@ SHARES = (0, 0.05, 0.1, 0.2, 0.4)
 
 def chi_square(data: osls.Data) -> dict[str, jax.Array]:
     fit = osls.fit(data)
-    return summarised(fit, osls.intervals(fit, data))
+    return summarised(fit, osls.intervals(fit, data, cutoff="chi2"))
 
 
 def calibrated(key: jax.Array, data: osls.Data) -> dict[str, jax.Array]:

@@ -61,7 +61,7 @@ def test_the_upper_bound_is_exact_for_the_binormal_curve_that_it_assumes():
     assert loose[0] > 0.4
 
 
-@pytest.mark.parametrize(("gap", "longest"), [(stats.norm.ppf(0.95), 0.4), (6, 0.25)])
+@pytest.mark.parametrize(("gap", "longest"), [(stats.norm.ppf(0.95), 0.45), (6, 0.25)])
 def test_every_interval_covers_if_half_of_the_novel_rows_stand_out(gap, longest):
     pi = np.array([0.3, 0.15, 0.25, 0.3])
     _, lower, upper = np.swapaxes([counted(seed, gap=gap)[0] for seed in range(150)], 0, 1)
@@ -69,11 +69,21 @@ def test_every_interval_covers_if_half_of_the_novel_rows_stand_out(gap, longest)
     assert (upper - lower).mean(0).max() < longest
 
 
+@pytest.mark.parametrize(("errors", "outscored"), [(0, 0.95), (0.3, 0.7)])
+def test_a_class_that_is_not_shown_may_overlap_as_the_known_ones_do(errors, outscored):
+    pi, confusion = (0.35, 0.25, 0.3, 0.1), (1 - errors) * np.eye(3) + errors / 3
+    gap = stats.norm.ppf(outscored)
+    upper = np.array([counted(seed, pi, gap, confusion)[0][2][-1] for seed in range(100)])
+    assert at_least(0.95, upper >= 0.1)
+    assert (upper.mean() < 0.3) == (errors == 0)
+
+
 def test_classes_that_cannot_be_told_apart_share_their_rows_and_get_wide_intervals():
     alike, pi = np.array([[1, 0, 0], [0, 0.4, 0.6], [0, 0.4, 0.6]]), (0.4, 0.25, 0.35, 0)
     found, lower, upper = np.swapaxes([counted(s, pi, 0, alike)[0] for s in range(60)], 0, 1)
     assert at_least(0.95, (lower[:, 1] <= 0.25) & (upper[:, 1] >= 0.25))
-    assert (upper - lower)[:, 1].mean() > 0.5 > 2 * (upper - lower)[:, 0].mean()
+    apart, alike = (upper - lower).mean(0)[:2]
+    assert alike > max(0.5, 2 * apart)
     assert np.abs(found[:, 1] - 0.25).max() < 0.2
 
 

@@ -29,7 +29,7 @@ def fitted(sample, **settings):
 
 
 def core(sample, seed=0, level=0.95):
-    return osls.robust_proportions(jax.random.key(seed), sample.data(), level)
+    return osls.methods.Auto(level=level)(jax.random.key(seed), sample.data())
 
 
 def command(folder, sample, *flags):

@@ -60,7 +60,6 @@ def outputs(y, x, u, weights_train, weights_test, ridge):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Some weights are fractional")
 def test_fit_ratio_and_interval_ends_in_reverse_mode_under_jit_and_vmap():
     """One member has padding, and the other an end on the boundary."""
     members = samples.three(), samples.three(pi=(0.5, 0, 0.2, 0.3))
@@ -89,7 +88,6 @@ def test_fit_ratio_and_interval_ends_in_reverse_mode_under_jit_and_vmap():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Some weights are fractional")
 def test_forward_mode_and_the_slope_in_a_weight_of_zero(one):
     sample = one[0]
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import samples
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_breast_cancer
 
 import osls_jax as osls
 
@@ -201,3 +202,19 @@ def test_a_class_of_two_rows_is_set_aside_by_the_method_itself(method):
     truth = np.bincount(sample.hidden) / 400
     assert_allclose(np.asarray(found.pi)[[0, 2]], truth[[0, 2]], atol=0.1)
     assert 1 not in found.classify(sample.u)
+
+
+def test_with_one_known_class_the_rows_own_chances_are_calibrated():
+    """In many features the kernel could learn each row's guessed class by heart."""
+    x, benign = load_breast_cancer(return_X_y=True)
+    x, said, hidden = np.log(x + 0.01), [], np.arange(250) >= 175
+    for rng in map(np.random.default_rng, range(100, 120)):
+        known, other = (rng.permutation(x[benign == k]) for k in (1, 0))
+        u = np.vstack([known[150:325], other[:75]])
+        sample = samples.Sample(known[:150], np.zeros(150, int), u, hidden)
+        said.append(robust(sample, 0).posterior(u)[:, 1])
+    said, novel = np.concatenate(said), np.tile(hidden, 20)
+    for low, high in ((0.01, 0.2), (0.5, 0.95)):
+        rows = (said >= low) & (said < high)
+        error = np.sqrt(0.25 / rows.sum())
+        assert abs(said[rows].mean() - novel[rows].mean()) < 3 * error

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax import OpenSetWarning, Status, methods
+from osls_jax import Status, methods
 from osls_jax._inference.sandwich import student_quantile
+from osls_jax.sklearn import OpenSetClassifier
 
 CLUSTERS = np.append(np.arange(200), 200 + np.arange(300) // 6)
 
@@ -30,15 +31,30 @@ def test_students_quantile_is_scipys():
         assert_allclose(student_quantile(jnp.array(level), jnp.array(freedom)), expected, rtol=1e-6)
 
 
-def test_fractional_weights_bring_a_warning_and_counts_do_not(one):
+def test_fractional_weights_are_refused_and_counts_are_not(one):
     data = one[0].data(weights_test=np.full(300, 1.5))
     fit = osls.fit(data)
-    for call in (lambda: osls.intervals(fit, data), lambda: methods.Mele()(None, data)):
-        with pytest.warns(OpenSetWarning, match="fractional.*sandwich_intervals") as caught:
-            call()
-        assert [each.filename for each in caught] == [__file__]
+    for call in (osls.intervals, osls.wald_intervals, lambda *_: methods.Mele()(None, data)):
+        with pytest.raises(ValueError, match=r"fractional.*sandwich_intervals"):
+            call(fit, data)
+    with pytest.raises(ValueError, match=r"fractional.*sandwich_intervals"):
+        osls.contrast_interval(fit, data, [1, -1])
+    assert (jax.jit(osls.intervals)(fit, data).status == Status.INVALID_INPUT).all()
+    assert osls.intervals(fit, data, cutoff="chi2").status.max() == Status.CONVERGED
+    light = one[0].data(weights_test=np.full(300, 0.5))
+    assert osls.intervals(osls.fit(light), light).status.max() == Status.CONVERGED
     counted = one[0].data(weights_test=np.full(300, 2))
     assert osls.intervals(osls.fit(counted), counted).status.max() == Status.CONVERGED
+
+
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
+@pytest.mark.parametrize("estimate", ["mele", "robust"])
+def test_survey_weights_do_not_make_the_estimator_surer_than_its_rows(one, estimate):
+    sample, model = one[0], OpenSetClassifier(estimate=estimate)
+    weights = {"sample_weight": np.full(200, 99.5), "sample_weight_unlabeled": np.full(300, 99.5)}
+    plain = model.fit(sample.x, sample.y, X_unlabeled=sample.u).intervals()
+    weighted = model.fit(sample.x, sample.y, X_unlabeled=sample.u, **weights).intervals()
+    assert_allclose(np.diff(weighted), np.diff(plain), rtol=0.25)
 
 
 @pytest.mark.parametrize(

@@ -11,12 +11,13 @@ from jaxtyping import Array
 
 from osls_jax._analysis.checking import Checking
 from osls_jax._analysis.clusters import MOST_CLUSTERS, novel_clusters
-from osls_jax._analysis.settings import DESCRIPTIONS, uses_batches
+from osls_jax._analysis.settings import DESCRIPTIONS, like, uses_batches
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._inference.goodness import goodness_of_fit
 from osls_jax._inference.novelty import novelty_test
+from osls_jax._inference.sandwich import sandwich_intervals
 from osls_jax._methods.drift.method import Drift, DriftResult
-from osls_jax._methods.mele import Mele, MeleResult, from_fit
+from osls_jax._methods.mele import Mele, MeleResult, from_fit, with_ends
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import Result, can_classify
@@ -25,7 +26,8 @@ from osls_jax._methods.trials import Trials
 from osls_jax._model import folds
 from osls_jax._model.data import Data
 from osls_jax._model.status import Status
-from osls_jax._report import fields, warnings
+from osls_jax._model.weights import are_counts
+from osls_jax._report import fields, sensitivity, warnings
 from osls_jax._report.checked import Checked
 from osls_jax._report.contrast import Contrast, novel_contrast
 from osls_jax._report.moves import check_drift
@@ -164,12 +166,21 @@ class Analysis:
             raise ValueError(NO_GUARANTEES)
         return self._robust(level)
 
+    def under_drift(self, level: float | None) -> RobustResult:
+        """A count with a bound under drift. Another method, or an older pickle, must find one."""
+        if fields.is_counted(self.result) and self.result.tipping_point is not None:  # type: ignore[attr-defined]
+            return self._robust(level)
+        method = like(dataclasses.replace(self.mele, level=level or self.mele.level), Robust)
+        return self._once(
+            f"count at {level}", lambda: method._run(self.keys[0], self._padded(), "sensitivity")
+        )
+
     def reading(self, name: str, level: float | None) -> Result:
         """`if_unchanged` or `if_drifted`. Any method but the default leaves them to be found."""
         if readings := fields.readings_of(self.at_level(level)):
             return readings[name]
-        settings: Any = vars(self.mele) | ({} if level is None else {"level": level})
-        method = Robust(**settings) if name == "if_unchanged" else Drift(level=settings["level"])
+        method: Any = like(self.mele, Robust if name == "if_unchanged" else Drift)
+        method = method if level is None else dataclasses.replace(method, level=level)
         if isinstance(self.method, type(method)):
             return self.at_level(level)
         return self._once(
@@ -207,7 +218,8 @@ class Analysis:
 
     def distinct_weights(self) -> np.ndarray:
         """The unlabelled rows' weights once their repeats are merged, if the method merged any."""
-        own = self.repeats().test if fields.repeats_of(self.result) else self.data.weights_test
+        merged = fields.repeats_of(self.result) or not are_counts(self.data)
+        own = self.repeats().test if merged else self.data.weights_test
         return np.asarray(own)[: len(self.data.x_test)]
 
     def warnings(self, labels: Sequence[Any], features: Sequence[str]) -> dict[str, str]:
@@ -290,6 +302,7 @@ class Analysis:
             clusters=clusters,
             contrast=contrast,
             guarantees=None if isinstance(result, DriftResult) else beside,
+            curve=None if beside is None else sensitivity.curve(beside),
             robust=beside if robust else None,
             fdr=fdr,
             novel_rows=None if fdr is None else self.novel_rows(fdr, checked),
@@ -345,6 +358,10 @@ class Analysis:
             return result
         method = dataclasses.replace(method, level=level)
         with stage("finding the intervals"):
+            if isinstance(method, Mele) and not are_counts(self.data):
+                with compiling.plain():
+                    ends = sandwich_intervals(result.fit, self._padded(), level=level)
+                return with_ends(result, ends, self._padded())
             return method._with_intervals(self.keys[0], self._padded(), result)
 
     def _result_at(self, level: float | None) -> Result:
@@ -353,7 +370,7 @@ class Analysis:
         return self._at(self.method, self.result, level)
 
     def _robust(self, level: float | None) -> RobustResult:
-        method, counted = Robust(**vars(self.mele)), fields.is_counted(self.result)
+        method, counted = like(self.mele, Robust), fields.is_counted(self.result)
         own: Any = self.result
         if not counted:
             purpose = "the robust estimate, which gives the bound, the test and the novel rows,"

@@ -35,6 +35,11 @@ def choose(estimate: Any, settings: Mapping[str, Any]) -> Any:
     return dataclasses.replace(estimate, **given)
 
 
+def like(method: Any, kind: Any) -> Any:
+    """A method of this kind, with those of another's settings that it has."""
+    return kind(**{name: value for name, value in vars(method).items() if name in vars(kind())})
+
+
 def least_rows(method: Any) -> int:
     """How many rows of each class it needs to hold some out. A smaller class is set aside."""
     return method._least_rows if isinstance(method, Method) else 0

@@ -155,6 +155,8 @@ class CohortAnalysis:
     def robust(self, level: float | None = None) -> NoReturn:
         raise ValueError("The bound and the test are for one sample; see cohort_.samples.")
 
+    under_drift = robust
+
     def weights(self) -> np.ndarray:
         """Of each sample's rows together."""
         return np.array([self.data.weights_test[each.rows].sum() for each in self.answers.values()])

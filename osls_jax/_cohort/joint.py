@@ -12,16 +12,16 @@ from osls_jax._cohort.answers import Answer, Question, part_of
 from osls_jax._inference.distributions import masses
 from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
 from osls_jax._methods.auto import Auto
-from osls_jax._methods.robust.mele_checks import rows_needed
 from osls_jax._methods.robust.method import Robust
 from osls_jax._model.data import Data
 from osls_jax._model.params import posterior
 from osls_jax._model.status import Status
+from osls_jax._model.weights import are_counts
 from osls_jax._report.warnings import of_another
 from osls_jax._runtime import padding, progress
 from osls_jax._runtime.deferred import concrete
 from osls_jax._runtime.store import Store
-from osls_jax._solvers.fit import fit
+from osls_jax._solvers.fit import fit, rows_needed
 from osls_jax._tables.remarks import Remarks
 
 REASON = "the density ratio model is seen to hold for the samples together"
@@ -50,12 +50,13 @@ def pooled(
         not isinstance(question.method, Auto | Robust)
         or not max(1, len(answered) / 2) < len(still) <= _MOST_SAMPLES
         or labelled.min() < rows_needed(data.x_train.shape[1])
+        or not are_counts(data)
     ):
         return {}
     members = [each.rows for each in still.values()]
     data = dataclasses.replace(part_of(data, np.concatenate(members)), batch=None)
     with progress.stage("fitting the samples together"), running_on(data, store):
-        as_one = question._replace(method=Robust(**_shared(question.method))).of(data)
+        as_one = question.of(data)
         try:
             as_one.run()
         except ValueError:
@@ -73,18 +74,15 @@ def pooled(
         ):
             return {}
         bound = normal_quantile(check_level(question.level, data))
-        ends = concrete(intervals_within(found, data, bound))
+        ends = concrete(intervals_within(found, data, bound, cutoff="auto"))
         chances = concrete(posterior(found.params, data.x_test, sample=data.sample))[: len(codes)]
     shares = np.stack([found.pi, ends.lower, ends.upper], 1)
+    drifts = bool(getattr(question.method, "max_drift", 0))
     return {
-        name: _with(each, shares[s], ends.status[s], remarks, chances[codes == s])
+        name: _with(each, shares[s], ends.status[s], remarks, chances[codes == s], drifts)
         for s, (name, each) in enumerate(still.items())
         if ends.status[s].max() <= Status.BOUNDARY
     }
-
-
-def _shared(method: Any) -> dict[str, Any]:
-    return {name: getattr(method, name) for name in vars(Robust())}
 
 
 def _p_values(data: Data, pi: Any, mass: Any) -> np.ndarray:
@@ -112,14 +110,25 @@ def _p_values(data: Data, pi: Any, mass: Any) -> np.ndarray:
     return np.array(found)
 
 
-def _with(answer: Answer, ends: Any, statuses: Any, remarks: Remarks, chances: Any) -> Answer:
-    pi, lower, upper = ends
+def _with(
+    answer: Answer, ends: Any, statuses: Any, remarks: Remarks, chances: Any, drifts: bool
+) -> Answer:
+    """The answer with the joint fit's shares.
+
+    Args:
+        drifts: whether to allow for drift. A sample's own can pass the joint checks and move its
+            shares either way, so the intervals then span the sample's own too.
+    """
     listed, own = remarks.listed, answer.found["warnings"]
+    pi, lower, upper = listed(ends[0]), listed(ends[1]), listed(ends[2], 1)
+    if drifts:
+        lower = np.minimum(lower, answer.found["lower"])
+        upper = np.maximum(upper, answer.found["upper"])
     names = [Status(int(code)).name.lower() for code in listed(statuses, Status.BOUNDARY)]
     found = {
         **answer.found,
         **{"estimate": "mele", "reason": REASON, "status": "converged", "interval_status": names},
-        **{"shares": listed(pi), "lower": listed(lower), "upper": listed(upper, 1)},
+        **{"shares": pi, "lower": lower, "upper": upper},
         "warnings": of_another(
             "the sample alone", {k: own[k] for k in own if k not in _OF_THE_COUNT}
         ),

@@ -98,6 +98,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--picture", type=Path, metavar="FILE", help="draw both samples in two dimensions, likewise"
     )
+    about = "draw the novel share's lower bound against the drift, likewise"
+    add("--sensitivity", type=Path, metavar="FILE", help=about)
     add("--trials", type=Path, metavar="FILE", help="with --batch, draw the trials, likewise")
     add("--output", type=Path, metavar="CSV", help="with --by, write the table of shares")
 
@@ -155,6 +157,8 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
             fit_files.plot_shares(arguments.plot, classes, arguments.level, report.estimates())
         if arguments.picture is not None:
             fit_files.plot_samples(arguments.picture, report)
+        if arguments.sensitivity is not None:
+            fit_files.plot_sensitivity(arguments.sensitivity, report)
         if arguments.trials is not None:
             fit_files.plot_trials(arguments.trials, report.labels, fields.trials_of(report.result))
 
@@ -272,8 +276,9 @@ def _check_flags_are_used(
         raise ValueError(
             f"--estimate {arguments.estimate} cannot use --batch; leave that column out by --drop."
         )
-    if arguments.monitor and not isinstance(method, methods.Auto | methods.Robust):
-        raise ValueError(f"--estimate {arguments.estimate} cannot use --monitor; leave one out.")
+    for flag in ("monitor", "sensitivity"):
+        if vars(arguments)[flag] and not isinstance(method, methods.Auto | methods.Robust):
+            raise ValueError(f"--estimate {arguments.estimate} cannot use --{flag}; leave one out.")
     beside = [methods.Robust()] if arguments.robust or arguments.fdr is not None else []
     unused = settings.unused(given, method, *beside)
     if arguments.resamples not in (0, _RESAMPLES) and not hasattr(method, "method"):
@@ -290,6 +295,8 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("--output goes with --by; for one sample, use --json or --predictions.")
     if arguments.by is not None and (arguments.picture is not None or arguments.robust):
         raise ValueError("--picture and --robust are for one sample; leave them out, or --by.")
+    if arguments.by is not None and arguments.sensitivity is not None:
+        raise ValueError("--sensitivity is for one sample; --json has each one's tipping_point.")
     if arguments.trials is not None and arguments.batch is None:
         raise ValueError("--trials goes with --batch; name the labelled rows' column of batches.")
     if arguments.by is None and (arguments.compare or arguments.monitor):
@@ -313,6 +320,7 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
     drawings = {
         "--plot": arguments.plot,
         "--picture": arguments.picture,
+        "--sensitivity": arguments.sensitivity,
         "--trials": arguments.trials,
     }
     tables = arguments.predictions, arguments.output, arguments.to_check, arguments.report

@@ -75,6 +75,15 @@ def plot_samples(path: Path, report: Report) -> None:
         ax.set_title(f"The two samples, as classified ({report.title})")
 
 
+def plot_sensitivity(path: Path, report: Report) -> None:
+    """The novel share's lower bound against the drift."""
+    if report.curve is None:
+        note(f"The rows are too few for a bound under drift, so {path} was not written.")
+        return
+    with float64(), _drawing(path, (), 4.0) as ax:
+        plots.sensitivity(report.guarantees, ax=ax)
+
+
 def plot_trials(path: Path, labels: Sequence[str], trials: Trials | None) -> None:
     """The trials on the labelled batches."""
     if trials is None or not trials.done.any():

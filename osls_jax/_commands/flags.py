@@ -10,6 +10,7 @@ from osls_jax._methods.method import check_setting
 _HELP = {
     "level": "of the intervals",
     "ridge": "the MELE's penalty; 0 is the paper's exact estimator",
+    "max_drift": "how far a known class may have moved, in standard deviations; 0 is unchanged",
     "novel_distance": "for drift, the standard deviations that count as novel",
 }
 

@@ -28,6 +28,7 @@ from osls_jax._estimator.learner import run_with_learner
 from osls_jax._methods.drift.method import NOVEL_DISTANCE
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result, can_classify
+from osls_jax._methods.robust.diagnostics import MAX_DRIFT
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._methods.trials import Trials
 from osls_jax._model import checks
@@ -52,7 +53,7 @@ from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
 from osls_jax._tables.sparse import Reduction
 
-_SETTINGS = ("level", "ridge", "method", "novel_distance")  # the arguments that go to a method
+_SETTINGS = ("level", "ridge", "method", "max_drift", "novel_distance")  # they go to a method
 _RESAMPLES = 99
 _NO_UNLABELLED = (
     "There are no unlabelled rows; pass X_unlabeled, or mark them in y by -1, None or NaN. If "
@@ -105,7 +106,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         random_state: an integer seed, for the folds and the tests.
         estimate: one of `osls_jax.methods`, such as `methods.Drift()`; its name, which is "auto",
             "mele", "robust", "drift" or "lasso"; or any function `(key, data) -> Result`. `ridge`,
-            `level`, `method` and `novel_distance` go to a method that has such a setting.
+            `level`, `method`, `max_drift` and `novel_distance` go to a method that has them.
         learner: a scikit-learn classifier, to score and classify the rows in place of the built-in
             ones. It is cloned and cross-fitted. Only "auto" and "robust" have a use for it.
         unlabeled_label: the label in y that marks unlabelled rows, as None and NaN always do.
@@ -113,6 +114,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             labels, such as -1 and 1, show -1 to be a class.
         sort_classes: True sorts the novel label in among the others, as scikit-learn's metrics
             expect. False keeps it last. So does None, but `predict_proba` warns if that matters.
+        max_drift: how far a known class may have moved, in standard deviations. The default's
+            interval for the novel share holds for any drift up to that. 0 takes them as unchanged.
         novel_distance: as in `methods.Drift`.
         keep_row_numbers: use a column that only numbers the rows, which is otherwise left out.
         missing_values: a code in X that stands for a missing value, such as -9; a list of them; or
@@ -139,6 +142,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         at_least_: a lower confidence bound on the novel share, which needs no model. It is 0
             under drift.
         p_value_: of "no novel class", which needs none either. It is 1 under drift.
+        tipping_point_: the least drift, in standard deviations, that could explain the novel class
+            away: that at which `sensitivity` is 0.
         result_: the MELE's `Fit`, for the data in `data_`. If the answer did not need it, it is
             fitted when first read.
         data_: the core's `Data`, which the intervals and tests need. In both, the novel class is
@@ -158,6 +163,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     _checked: Checked | None = None
     # For an estimator that was pickled before it had these arguments.
     keep_row_numbers = False
+    max_drift = MAX_DRIFT
     missing_values: Any = None
     layer: str | None = None
     obsm: str | None = None
@@ -180,6 +186,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         missing_values: Any = None,
         layer: str | None = None,
         obsm: str | None = None,
+        max_drift: float = MAX_DRIFT,
     ) -> None:
         self.ridge = ridge
         self.novel_label = novel_label
@@ -196,6 +203,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.missing_values = missing_values
         self.layer = layer
         self.obsm = obsm
+        self.max_drift = max_drift
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": storing.FORMAT}
@@ -213,6 +221,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """A notebook reads every attribute that is listed, so those that need a fit are not."""
         result = self._analysis.result if hasattr(self, "_analysis") else None
         hidden = set() if result and fields.is_counted(result) else {"at_least_", "p_value_"}
+        if hidden or getattr(result, "tipping_point", None) is None:
+            hidden |= {"tipping_point_"}
         hidden |= set() if result and fields.mele_of(result) else {"result_"}
         if not (result and fields.readings_of(result)):
             hidden |= {"if_unchanged_", "if_drifted_"}
@@ -391,6 +401,20 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     @property
     def p_value_(self) -> float:
         return float(self._guarantees().p_value)
+
+    @property
+    def tipping_point_(self) -> float:
+        return float(self._guarantees(under_drift=True).tipping_point)  # type: ignore[arg-type]
+
+    def sensitivity(self, drifts: Any) -> np.ndarray:
+        """For each drift, a lower confidence bound on the novel share, at `level`.
+
+        Args:
+            drifts: how far each known class may have moved, in standard deviations.
+        """
+        found = self._guarantees(under_drift=True)
+        with self._running():
+            return np.array(found.sensitivity(drifts))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The chance of each of `classes_`, for rows from the unlabelled population.
@@ -713,11 +737,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return self.classes_[self._order.argsort()].tolist()
 
     # A NotFittedError is both a ValueError and an AttributeError, so `hasattr` works with these.
-    def _guarantees(self) -> RobustResult:
+    def _guarantees(self, *, under_drift: bool = False) -> RobustResult:
         analysis, level = self._open_set(), self._level()
         try:
             with self._running():
-                return analysis.robust(level)
+                return analysis.under_drift(level) if under_drift else analysis.robust(level)
         except ValueError as error:
             raise NotFittedError(str(error)) from None
 

@@ -141,6 +141,7 @@ def _turn(key: Array, index: Array) -> tuple[Array, Array]:
 def _counted(tally: Tally, value: Array, status: Array, limits: Array) -> tuple[Tally, Array]:
     (test, larger), (most, enough) = tally, limits
     observed, value = test.resamples < 0, jnp.where(reached_top(status), value, jnp.nan)
+    status = jnp.where(status == Status.TOO_FEW_ROWS, 0, status)  # resamples have as few
     statistic, status = select(observed, (value, status), (test.statistic, test.status))
     # Ties count, and a statistic that is 0 but for rounding ties with any other.
     larger += (~observed & ~(value < statistic - 1e-3)).astype(jnp.int32)

@@ -74,7 +74,8 @@ def calibrated_intervals(
 def _calibrated(key: Array, fit: Fit, data: Data, level: Any, *, resamples: int) -> Intervals:
     test_key, draw_key = jax.random.split(key)
     test = novelty_test(test_key, fit, data, resamples=resamples)
-    least = _least_share(test, intervals_within(fit, data, normal_quantile(level)), level)
+    plain = intervals_within(fit, data, normal_quantile(level), cutoff="chi2")
+    least = _least_share(test, plain, level)
     known = jnp.full_like(fit.pi, jnp.nan).at[-1].set(least)
     held = refit_from(fit, data, known)
     cumulative = _cumulative_masses(held, data, known)
@@ -85,7 +86,7 @@ def _calibrated(key: Array, fit: Fit, data: Data, level: Any, *, resamples: int)
 
     start = jnp.int32(0), jnp.zeros(resamples, fit.pi.dtype)
     bound = _bound(accumulate(draw_key, draw, _recorded, start, resamples)[1], level)
-    return _concluded(intervals_within(fit, data, bound), least, bound)
+    return _concluded(intervals_within(fit, data, bound, cutoff="chi2"), least, bound)
 
 
 _traced = compiled(_calibrated)

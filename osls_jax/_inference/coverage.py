@@ -1,26 +1,36 @@
 """Whether the intervals hold given shares, which is less work than finding their ends."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._inference.anchor import Anchor, close_modes, locate
-from osls_jax._inference.intervals import normal_quantile
+from osls_jax._inference.anchor import close_modes, locate, solver_of
+from osls_jax._inference.cutoff import Cutoff, Region, in_each_region
+from osls_jax._inference.intervals import checked_quantile
 from osls_jax._model.data import Data
 from osls_jax._model.status import Status, first_status
-from osls_jax._solvers import choice
+from osls_jax._solvers.ascent import Solver
 from osls_jax._solvers.fit import Fit
 
 _TOLERANCE = 0.01  # the last Newton step, which is taken unchecked, squares it
 
 
 def covers(
-    fit: Fit, data: Data, pi: Float[Array, "K+1"], level: ArrayLike
+    fit: Fit, data: Data, pi: Float[Array, "K+1"], level: ArrayLike, cutoff: Cutoff
 ) -> tuple[Bool[Array, "K+1"], Int[Array, ""]]:
     """Whether each of `intervals` holds its entry of `pi`, and a status for them all."""
-    solver = choice.solver(data, fit.method)
-    anchor, bound = Anchor.of(fit, data, solver), normal_quantile(jnp.asarray(level, pi.dtype))
+    solver, z = solver_of(fit, data), checked_quantile(level, data, cutoff)
+    within = functools.partial(_reached, pi=pi, solver=solver)
+    (reached, status), _ = in_each_region(within, fit, data, z, cutoff, jnp.ones_like(z))
+    return reached.any(0).all(0), jnp.where(jnp.isnan(z), Status.INVALID_INPUT, status.max())
+
+
+def _reached(region: Region, pi: Array, solver: Solver) -> tuple[Bool[Array, "2 K+1"], Array]:
+    """Whether the region reaches down to each share, and up to it."""
+    fit, anchor, bound, wanted = region
     (count, mode), profile = close_modes(fit, bound), anchor.profile
     tolerance = jnp.maximum(_TOLERANCE, profile.design.tolerance)
 
@@ -32,9 +42,10 @@ def covers(
             ascent = solver.maximise(problem, problem.encode(point), tolerance=tolerance, warm=True)
             return 2 * (anchor.objective - ascent.value), ascent.converged
 
-        ratios, converged = lax.map(ratio, jnp.eye(len(pi), dtype=bool))
+        free = jnp.isnan(profile.known)
+        ratios, converged = lax.map(ratio, jnp.diag(free))
         # An interval spans every close mode, so one mode may reach below a share and one above.
-        reached = jnp.stack([point.pi <= pi, point.pi >= pi]) | (ratios <= bound**2)[None]
+        reached = jnp.stack([point.pi <= pi, point.pi >= pi]) | (free & (ratios <= bound**2))[None]
         status = first_status(
             (ratios.min() < -anchor.noise, Status.NOT_MAXIMUM),
             (~converged.all(), Status.STEP_LIMIT),
@@ -42,5 +53,4 @@ def covers(
         return state[0] | reached, jnp.maximum(state[1], status)
 
     start = jnp.zeros((2, len(pi)), bool), anchor.status
-    reached, status = lax.fori_loop(0, jnp.where(anchor.unusable, 0, count), widen, start)
-    return reached.all(0), status
+    return lax.fori_loop(0, jnp.where(wanted, count, 0), widen, start)

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from osls_jax._inference.anchor import Anchor, solver_of
-from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._inference.intervals import checked_quantile
 from osls_jax._model import likelihood
 from osls_jax._model.arrow import diagonal_matrices
-from osls_jax._model.data import Data, pooled_features, pooled_weights, warn_of_fractions
+from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.numerics import dot
 from osls_jax._model.params import Params, check_params, log_ratios, novel_classes
 from osls_jax._model.profile import log_el_of_ratios
@@ -91,8 +91,7 @@ def wald_intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Wald:
     """
     check_fit(fit, data, general=True)
     _require_dense(fit.params, data, "wald_intervals")
-    warn_of_fractions(data)
-    return _wald(fit, data, check_level(level, data))
+    return _wald(fit, data, checked_quantile(level, data))
 
 
 def _require_dense(params: Params, data: Data, purpose: str) -> None:
@@ -173,9 +172,9 @@ def _along_diagonal(blocks: Float[Array, "S a b"]) -> Float[Array, "S*a S*b"]:
 
 
 @compiled
-def _wald(fit: Fit, data: Data, level: Array) -> Wald:
+def _wald(fit: Fit, data: Data, z: Array) -> Wald:
     estimate, matrix, status = _covariance(fit, data)
-    size, z = estimate.gamma.size, normal_quantile(level)
+    size = estimate.gamma.size
     shape = (data.num_samples or 1, len(estimate.gamma))
     own = matrix[size:, size:].reshape(2 * shape).diagonal(0, 0, 2).transpose(2, 0, 1)
     shares = jnp.column_stack([own.sum((1, 2)), own.diagonal(0, 1, 2)])  # π_0 = 1 − Σ π_k

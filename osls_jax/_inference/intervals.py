@@ -11,15 +11,17 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from osls_jax._inference.anchor import Anchor, close_modes, locate, solver_of
+from osls_jax._inference.anchor import close_modes, locate, solver_of
 from osls_jax._inference.crossing import Crossing, End, find_crossings
+from osls_jax._inference.cutoff import Cutoff, Region, check_cutoff, in_each_region
 from osls_jax._inference.lines import Line, ShareLine
 from osls_jax._model import checks
-from osls_jax._model.data import Data, warn_of_fractions
+from osls_jax._model.data import Data
 from osls_jax._model.implicit import LinearMap, implicit_root
-from osls_jax._model.numerics import select
+from osls_jax._model.numerics import select, take
 from osls_jax._model.problems import Profile
 from osls_jax._model.status import Status, first_status
+from osls_jax._model.weights import are_counts, require_counts
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 from osls_jax._solvers.ascent import Solver, at_maximum
@@ -63,28 +65,34 @@ class ContrastInterval(NamedTuple):
     status: Int[Array, ""]
 
 
-def intervals(fit: Fit, data: Data, level: ArrayLike = 0.95) -> Intervals:
-    """{π_k : R_{N,k}(π_k) ≤ χ²_{1,level}} for every class and sample, π_0 included.
+def intervals(
+    fit: Fit, data: Data, level: ArrayLike = 0.95, *, cutoff: Cutoff = "auto"
+) -> Intervals:
+    """{π_k : R_{N,k}(π_k) ≤ a cut-off} for every class and sample, π_0 included.
+
+    Where the data plainly show the novel class, the cut-off is the paper's, χ²_{1,level}. It rises
+    as the ratio at a novel share of 0 falls. If that share cannot be ruled out, each interval also
+    spans that of the model with no novel class.
 
     If the fit met other modes whose ratio is within the bound, each interval spans them too.
     The ends are differentiable in the features, weights, ridge and level.
 
-    The theory assumes that a novel class exists. Where none does, its interval will usually
-    exclude 0 all the same: ask `novelty_test` first. It also assumes independent rows, and reads
-    weights as counts of them, with a warning if they are fractional: see `sandwich_intervals`.
+    It assumes independent rows, and reads weights as counts of them. Weights that are fractional
+    and go above 1 are no counts, and are refused: see `sandwich_intervals`.
 
     Args:
         fit: from `fit`.
         data: the data that was fitted.
         level: the confidence level.
+        cutoff: "chi2" is the paper's, whatever the data and the weights. Where the novel class is
+            small or absent, it covers far too seldom.
     """
     check_fit(fit, data, general=True)
-    warn_of_fractions(data)
-    return intervals_within(fit, data, normal_quantile(check_level(level, data)))
+    return intervals_within(fit, data, checked_quantile(level, data, cutoff), cutoff=cutoff)
 
 
 def contrast_interval(
-    fit: Fit, data: Data, weights: Any, level: ArrayLike = 0.95
+    fit: Fit, data: Data, weights: Any, level: ArrayLike = 0.95, *, cutoff: Cutoff = "auto"
 ) -> ContrastInterval:
     """The likelihood ratio interval of Σ_k weights_k π_k, such as a difference or a sum of shares.
 
@@ -97,9 +105,10 @@ def contrast_interval(
         weights: any numbers, in the shape of `fit.pi`. (1, −1, 0) gives π_0 − π_1, and weights in
             several rows compare samples.
         level: the confidence level.
+        cutoff: as in `intervals`.
     """
     check_fit(fit, data, general=True)
-    warn_of_fractions(data)
+    z = checked_quantile(level, data, cutoff)
     weights, (*samples, classes) = checks.numeric(weights, "weights"), fit.pi.shape
     if weights.shape != fit.pi.shape:
         rows = "".join(f", in a row for each of the {count} samples" for count in samples)
@@ -108,8 +117,21 @@ def contrast_interval(
             f"then the novel ones{rows}. For several contrasts, use jax.vmap."
         )
     checks.require(weights, checks.finite(weights), "weights", "give finite numbers")
-    bound = normal_quantile(check_level(level, data))
-    return _contrast_within(fit, data, weights.astype(data.x_train.dtype), bound)
+    return _contrast_within(fit, data, weights.astype(data.x_train.dtype), z, cutoff=cutoff)
+
+
+def checked_quantile(level: Any, data: Data, cutoff: Cutoff = "auto") -> Array:
+    """The level's normal quantile, for intervals that read weights as counts.
+
+    If they are none it raises or, if they are traced, is NaN. The paper's cut-off takes any.
+    """
+    check_cutoff(cutoff)
+    z = normal_quantile(check_level(level, data))
+    if cutoff == "chi2":
+        return z
+    require_counts(data)
+    traced = checks.is_traced((data.weights_train, data.weights_test))
+    return jnp.where(are_counts(data), z, jnp.nan) if traced else z
 
 
 def check_level(level: Any, data: Data) -> checks.AnyArray:
@@ -124,46 +146,65 @@ def normal_quantile(level: Array) -> Array:
 
 
 @compiled(iterative=True)
-def intervals_within(fit: Fit, data: Data, bound: Array) -> Intervals:
-    """`intervals`, with the ratio cut off at bound², which may differ from share to share."""
+def intervals_within(
+    fit: Fit, data: Data, z: Array, scale: Array | None = None, *, cutoff: Cutoff
+) -> Intervals:
+    """`intervals`, with z² for χ²'s cut-off, and each share's cut-off times its scale²."""
     solver, shape = solver_of(fit, data), fit.pi.shape
-    anchor, bounds = Anchor.of(fit, data, solver), jnp.broadcast_to(bound, shape)
-    own = jnp.eye(shape[-1], dtype=bound.dtype)
-    if len(shape) == 1:
-        return _within(fit, anchor, own, bounds, ShareLine, solver)[1]
+    own = jnp.eye(shape[-1], dtype=z.dtype)
 
-    def of_sample(index: Array) -> Intervals:
-        weights = jnp.where((jnp.arange(shape[0]) == index)[None, :, None], own[:, None], 0)
-        return _within(fit, anchor, weights, bounds[index], ShareLine, solver)[1]
+    def of_region(region: Region) -> Intervals:
+        if len(shape) == 1:
+            return _within(region, own, ShareLine, solver)[1]
 
-    ends = lax.map(of_sample, jnp.arange(shape[0]))
-    beaten = jnp.any(ends.status == Status.NOT_MAXIMUM)
-    return ends._replace(status=jnp.where(beaten, jnp.int32(Status.NOT_MAXIMUM), ends.status))
+        def of_sample(index: Array) -> Intervals:
+            weights = jnp.where((jnp.arange(shape[0]) == index)[None, :, None], own[:, None], 0)
+            one = region._replace(bound=region.bound[index])
+            return _within(one, weights, ShareLine, solver)[1]
+
+        ends = lax.map(of_sample, jnp.arange(shape[0]))
+        beaten = jnp.any(ends.status == Status.NOT_MAXIMUM)
+        return ends._replace(status=jnp.where(beaten, jnp.int32(Status.NOT_MAXIMUM), ends.status))
+
+    scale = jnp.ones(shape, z.dtype) if scale is None else scale
+    return _spanning(*in_each_region(of_region, fit, data, z, cutoff, scale))
 
 
 @compiled(iterative=True)
-def _contrast_within(fit: Fit, data: Data, weights: Array, bound: Array) -> ContrastInterval:
-    valid, solver = (
-        jnp.isfinite(weights).all(),
-        choice.for_dense(solver_of(fit, data), weights.size),
-    )
-    weights, bound = jnp.where(valid, weights, 0), jnp.where(valid, bound, jnp.nan)
-    anchor = Anchor.of(fit, data, solver_of(fit, data))
-    estimates, ends = _within(fit, anchor, weights[None], bound[None], Line, solver)
-    return ContrastInterval(*(each[0] for each in (estimates, *ends)))
+def _contrast_within(
+    fit: Fit, data: Data, weights: Array, z: Array, *, cutoff: Cutoff
+) -> ContrastInterval:
+    valid = jnp.isfinite(weights).all()
+    weights, z = jnp.where(valid, weights, 0), jnp.where(valid, z, jnp.nan)
+    solver = choice.for_dense(solver_of(fit, data), weights.size)
+    within = functools.partial(_within, weights=weights[None], kind=Line, solver=solver)
+    (estimates, ends), wanted = in_each_region(within, fit, data, z, cutoff, jnp.ones(1, z.dtype))
+    return ContrastInterval(estimates[0, 0], *(each[0] for each in _spanning(ends, wanted)))
+
+
+def _spanning(ends: Intervals, wanted: Array) -> Intervals:
+    """The intervals of the first region, widened to those of the others that are wanted."""
+    found = take(ends, 0)
+    for index in range(1, len(wanted)):
+        lower, upper, status = select(wanted[index], take(ends, index), found)
+        below, above = lower < found.lower, upper > found.upper
+        # A share that the region holds at 0 has an interval of no length, on the edge.
+        status = jnp.where(lower == upper, jnp.maximum(status, Status.BOUNDARY), status)
+        found = Intervals(
+            jnp.where(below, lower, found.lower),
+            jnp.where(above, upper, found.upper),
+            jnp.where(below | above, jnp.maximum(status, found.status), found.status),
+        )
+    return found
 
 
 def _within(
-    fit: Fit,
-    anchor: Anchor,
-    weights: Float[Array, "rows *S C"],
-    bounds: Float[Array, "rows"],
-    kind: type[Line],
-    solver: Solver,
+    region: Region, weights: Float[Array, "rows *S C"], kind: type[Line], solver: Solver
 ) -> tuple[Array, Intervals]:
-    """The estimate and the interval for each row of weights."""
+    """The estimate and the interval for each row of weights, which has a bound of its own."""
+    anchor, bounds = region.anchor, region.bound
     lines = jax.vmap(lambda own: kind.of(anchor.profile, own))(weights)
-    ends = _widest(*lax.stop_gradient((fit, anchor, lines, bounds)), solver)
+    ends = _widest(*lax.stop_gradient((region, lines)), solver)
 
     def differentiable(given: tuple[Line, Array, Crossing]) -> Array:
         line, bound, end = given
@@ -192,8 +233,9 @@ def _twice(tree: T) -> T:
     return jax.tree.map(lambda a: jnp.concatenate([a, a]), tree)
 
 
-def _widest(fit: Fit, anchor: Anchor, lines: Line, bounds: Array, solver: Solver) -> Crossing:
+def _widest(region: Region, lines: Line, solver: Solver) -> Crossing:
     """The outermost crossings, lower ends first, about every mode that lies within the bounds."""
+    fit, anchor, bounds, wanted = region
     (count, mode), profile = close_modes(fit, bounds.min()), anchor.profile
     sides = jnp.asarray(np.repeat([-1, 1], len(bounds)), bounds.dtype)
 
@@ -208,12 +250,10 @@ def _widest(fit: Fit, anchor: Anchor, lines: Line, bounds: Array, solver: Solver
         return jax.vmap(select)(further, found, widest)._replace(lowest=lowest)
 
     zeros, size = jnp.zeros_like(sides), fit.params.gamma.size + fit.pi.size
-    blank = Crossing(
-        zeros, jnp.ones((len(sides), size), sides.dtype), zeros, zeros.astype(jnp.int32)
-    )
-    return lax.fori_loop(
-        0, jnp.where(anchor.unusable | jnp.isnan(bounds).any(), 0, count), widen, blank
-    )
+    # It is on the edge, so that a region which is not wanted adds nothing to a derivative.
+    on_edge = jnp.full(len(sides), Status.BOUNDARY, jnp.int32)
+    blank = Crossing(zeros, jnp.ones((len(sides), size), sides.dtype), zeros, on_edge)
+    return lax.fori_loop(0, jnp.where(wanted, count, 0), widen, blank)
 
 
 class _Level(NamedTuple):

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from osls_jax._inference.anchor import Anchor, solver_of
-from osls_jax._inference.intervals import Intervals, check_level, intervals_within
+from osls_jax._inference.intervals import Intervals, check_level, intervals_within, normal_quantile
 from osls_jax._model import checks
 from osls_jax._model.codes import group_codes, in_use
 from osls_jax._model.data import Data, pooled_weights
@@ -127,7 +127,8 @@ def _sandwich(fit: Fit, data: Data, strata: _Strata, level: Array) -> Intervals:
     freedom = jnp.minimum(own, labelled.sum() ** 2 / (labelled**2).sum()) - 1
     bounds = student_quantile(level, freedom)[:, None] * jnp.sqrt(effects)
     bounds = jnp.where(strata.counts.min() > 1, bounds, jnp.nan)
-    return intervals_within(fit, data, bounds.reshape(fit.pi.shape))
+    z = normal_quantile(level)
+    return intervals_within(fit, data, z, bounds.reshape(fit.pi.shape) / z, cutoff="auto")
 
 
 def _design_effects(fit: Fit, data: Data, strata: _Strata) -> Float[Array, "shares"]:

@@ -64,6 +64,7 @@ def estimator_state(state: State) -> State:
         given = dict(zip(("ridge", "method", "novel_distance"), rest, strict=True), level=level)
         with running_on(old["data"]):
             analysis = Analysis.of(settings.choose(estimate, given), given, old["data"], seed)
+        vars(analysis).update(results.with_papers_cutoff(vars(analysis)))
         analysis.found = _found(old, state["estimate_"])
         return state | {"_analysis": analysis}
     if (fit := state.pop("result_", None)) is None:
@@ -73,6 +74,7 @@ def estimator_state(state: State) -> State:
     seed = state["random_state"] if isinstance(state["random_state"], int) else 0
     with running_on(data):
         analysis = Analysis.of(None, {"level": state["level"]}, data, seed % 2**32).adopt(fit)
+    vars(analysis).update(results.with_papers_cutoff(vars(analysis)))
     x, y, weights = map(np.asarray, (data.x_train, data.y_train, data.weights_train))
     return state | {
         "estimate_": "mele",

@@ -1,4 +1,4 @@
-"""The results of `Robust`, `Drift` and `Auto` that version 0.3.0 stored, as today's."""
+"""The results of `Robust`, `Drift` and `Auto` that versions 0.3.0 and 0.4.0 stored, as today's."""
 
 import dataclasses
 import types
@@ -22,7 +22,7 @@ from osls_jax._model.data import Data
 from osls_jax._model.numerics import ramp
 from osls_jax._model.status import Status
 from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import FROM_FORMAT_3, pytree
+from osls_jax._support.storing import FORMAT, MIGRATIONS, pytree, restore
 
 State = dict[str, Any]
 
@@ -132,11 +132,36 @@ def _with_columns(convert: Callable[[State], Any]) -> Callable[[State], Any]:
     return converted
 
 
-FROM_FORMAT_3.update(
-    RobustResult=_with_columns(robust),
-    DriftResult=_with_columns(_drift),
-    AutoResult=_with_columns(_auto),
-    **dict.fromkeys(
-        ("Candidate", "Count", "Exchangeability"), lambda state: types.SimpleNamespace(**state)
-    ),
+def _tested(state: State) -> Any:
+    """Version 0.4.0's default, whose `ambiguous` was a property with this rule."""
+    found, novel = state["diagnostics"], np.asarray(state["pi"])[..., -1]
+    lower = 0 if state["lower"] is None else np.asarray(state["lower"])[..., -1]
+    moved = state["if_drifted"]  # a cohort keeps none, and has the outcome among its warnings
+    fewer = (novel if moved is None else np.asarray(moved.pi)[..., -1]) < lower
+    near = (found.separation < 3.5) | (found.tilt > 2 * found.tilt_error) | (novel > 0.5)
+    return restore(FORMAT, "AutoResult", state | {"ambiguous": ~state["drifted"] & fewer & near})
+
+
+def with_papers_cutoff(state: State) -> State:
+    """An old `Analysis`'s fields. Its intervals, even those yet to be found, stay the same."""
+    own = (name for name in ("method", "mele") if isinstance(state[name], Mele))
+    return state | {name: dataclasses.replace(state[name], cutoff="chi2") for name in own}
+
+
+def _analysis(state: State) -> Any:
+    return restore(FORMAT, "Analysis", with_papers_cutoff(state))
+
+
+MIGRATIONS.update(
+    {
+        (3, "RobustResult"): _with_columns(robust),
+        (3, "DriftResult"): _with_columns(_drift),
+        (3, "AutoResult"): _with_columns(_auto),
+        (4, "AutoResult"): _tested,
+        **{(version, "Analysis"): _analysis for version in (3, 4)},
+        **{
+            (3, name): lambda state: types.SimpleNamespace(**state)
+            for name in ("Candidate", "Count", "Exchangeability")
+        },
+    }
 )

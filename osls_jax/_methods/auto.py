@@ -7,77 +7,78 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from osls_jax._inference.intervals import normal_quantile
-from osls_jax._methods.drift.method import Drift, DriftResult
+from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._methods.drift.method import NOVEL_DISTANCE, Drift, DriftResult
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import find_repeats
 from osls_jax._methods.result import UNRECORDED, Either, extended
-from osls_jax._methods.robust.count import ThresholdCount
-from osls_jax._methods.robust.method import RobustResult, count_or_mele
-from osls_jax._methods.trials import Trials, count_spreads
+from osls_jax._methods.robust.classifier import with_shares
+from osls_jax._methods.robust.diagnostics import MAX_DRIFT, MOST_COUNTED, Diagnostics, finds_drift
+from osls_jax._methods.robust.mele_checks import Check, is_used
+from osls_jax._methods.robust.method import UNCHANGED, RobustResult, count_or_mele
+from osls_jax._methods.trials import Trials, with_count
 from osls_jax._model import checks, folds
 from osls_jax._model.data import Data
-from osls_jax._model.numerics import select
+from osls_jax._model.numerics import cond, select
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import SolverName
 from osls_jax._support.storing import pytree
 
-_CLEAR = 3.5  # the `separation` of a novel class that no slight drift would imitate
-_ANSWER = ("pi", "lower", "upper", "status", "used_model", "at_least", "p_value")
+_ERRORS = 2  # standard errors, from the size of a drift to either end of its interval
+_UNMEASURED = 0.75  # an upper end for that size, too far past `MOST_COUNTED` to count on
+_ONE_CLASS = 0.8  # of the sample, from which a class that has moved is all that `Drift` has matched
+_ANSWER = ("lower", "upper", "status", "at_least", "p_value")
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AutoResult(RobustResult):
-    """The result of `Auto`: two readings of the data, and the one that is the answer.
+    """The result of `Auto`: two readings of the data, and an answer that allows for drift.
 
     Attributes:
-        if_unchanged: the result of `Robust`, with its intervals widened by the trials.
+        if_unchanged: the result of `Robust`, with its intervals widened by the trials. If drift was
+            found, it is the count's, since the MELE is then not fitted.
         if_drifted: the result of `Drift`.
-        drifted: whether the test of drift rejects, so that the answer is `if_drifted`. No bound or
-            test that needs no model then holds, so `at_least` is 0, `p_value` is 1, and
+        drifted: whether the drift is large, so that the shares are those of `if_drifted`. No bound
+            or test that needs no model then holds, so `at_least` is 0, `p_value` is 1, and
             `novel_rows` names none; use the intervals and `classify`.
+        ambiguous: whether the data leave open both a novel class and a drift that would explain it
+            away. The intervals then hold both.
         trials: on the labelled batches, if those were given.
     """
 
     drifted: Bool[Array, ""]
+    ambiguous: Bool[Array, ""]
     if_unchanged: RobustResult = dataclasses.field(repr=False, metadata=UNRECORDED)
     if_drifted: DriftResult = dataclasses.field(repr=False, metadata=UNRECORDED)
     trials: Trials | None = dataclasses.field(default=None, repr=False, metadata=UNRECORDED)
+    _max_drift: Float[Array, ""] | None = dataclasses.field(default=None, repr=False)
+    _undecided: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def assumption(self) -> str:
         """What the answer takes for granted, in words."""
         checks.one_result(self.pi)
-        return (self.if_drifted if self.drifted else self.if_unchanged).assumption
-
-    @property
-    def ambiguous(self) -> Bool[Array, ""]:
-        """Whether no drift was found, yet a slight one would explain the data as well.
-
-        That is so if `if_drifted`'s novel share lies below the answer's interval, unless the novel
-        rows are a minority that stands well clear, and the rest show no sign of a tilt.
-        """
-        found = self.diagnostics
-        assert found is not None
-        fewer = self.if_drifted.pi[..., -1] < (0 if self.lower is None else self.lower[..., -1])
-        near = (found.separation < _CLEAR) | (found.tilt > 2 * found.tilt_error)
-        return ~self.drifted & fewer & (near | (self.pi[..., -1] > 0.5))
+        own = (self.if_drifted if self.drifted else self.if_unchanged).assumption
+        limit = float(self._max_drift or 0)
+        moved = f"has moved by at most {limit:g} standard deviation{'s' * (limit != 1)}"
+        return own.replace(UNCHANGED, moved) if limit else own
 
     def _at(self, key: PRNGKeyArray, data: Data, mele: Mele) -> "AutoResult":
         assert mele.level is not None
         moved = Drift(level=mele.level)._with_intervals(key, data, self.if_drifted)
-        return _from_readings(self.if_unchanged._at(key, data, mele), moved, mele.level)
+        return _with_readings(self, self.if_unchanged._at(key, data, mele), moved, mele.level, data)
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Auto(Method[AutoResult]):
-    """The default: `Robust`'s answer, or `Drift`'s if a test finds that the classes have moved.
+    """The default: `Robust`'s answer with room for a slight drift, or `Drift`'s for a large one.
 
-    Features alone cannot always tell a moved class from a new one, so the result has both readings.
-    Give `make_data` each labelled row's `batch`, and trials on those set both readings' intervals.
+    Features alone cannot always tell a moved class from a new one, so the result has both readings,
+    and where the data cannot choose, its intervals hold both. Give `make_data` each labelled row's
+    `batch`, and trials on those measure the drift and set both readings' intervals.
 
     Small classes are set aside as by `Robust`. If they are too many for that, or the unlabelled
     rows are under 3, none can be held out. The answer is then the MELE, and `at_least`, `p_value`
@@ -87,10 +88,13 @@ class Auto(Method[AutoResult]):
         level: the confidence level of the intervals and of `at_least`.
         ridge: the MELE's penalty, as in `fit`.
         method: the MELE's solver, as in `fit`.
+        max_drift: how far a known class may have moved unseen, in standard deviations. The novel
+            share's interval holds for any drift up to that. 0 takes the classes as unchanged.
     """
 
     ridge: ArrayLike = 0.01
     method: SolverName = dataclasses.field(default="auto", metadata={"static": True})
+    max_drift: ArrayLike = MAX_DRIFT
 
     _description = "the MELE, the robust count or the drift estimate, whichever the data allow"
     _least_rows, _falls_back, _sets_aside = folds.LEAST_ROWS, True, True
@@ -105,44 +109,93 @@ class Auto(Method[AutoResult]):
         bare = dataclasses.replace(data, batch=None)  # so that batches change no other program
         repeats = find_repeats(bare)
         merged = repeats.merged(data)
-        if trials is None or trials.count_spreads is None:  # as in those that version 0.3.0 stored
+        if trials is None or trials.drift is None:  # as in those that earlier versions stored
             trials = self._trials(key, merged)
         moved = Drift(level=self.level)._follow(key, merged, trials)
-        still = count_or_mele(key, bare, repeats, Mele(**vars(self)), scores, fall_back=True)
-        return _from_readings(still, dataclasses.replace(moved, repeats=repeats.counts), self.level)
+        moved = dataclasses.replace(moved, repeats=repeats.counts)
+        limit = checks.numeric(self.max_drift, "max_drift").astype(data.x_train.dtype)
+
+        def surely(found: Diagnostics, pi: Array) -> Bool[Array, ""]:
+            return _is_large(found, pi, trials and trials.drift, limit, errors=-_ERRORS)
+
+        still = count_or_mele(key, bare, repeats, self._mele, scores, drifted=surely)
+        own: dict[str, Any] = dict.fromkeys(("drifted", "ambiguous"), checks.cast(False, bool))
+        own |= {"if_unchanged": still, "if_drifted": moved, "trials": trials, "_max_drift": limit}
+        if still._count is not None:  # or else the MELE stands in
+            chosen, corrected = _choose(still, moved, limit)
+            own |= chosen
+            count = getattr(still.classifier, "second", still.classifier)  # the MELE's is first
+            shares = count, repeats.merged(bare), still._count.pi, own["pi"]
+            model = cond(corrected, lambda: with_shares(*shares), lambda: count)
+            if still.mele is not None:
+                model = Either(own["used_model"], still.mele.classifier, model)
+            own["classifier"] = Either(own["drifted"], moved.classifier, model)
+        return _with_readings(extended(still, AutoResult, **own), still, moved, self.level, data)
+
+    @property
+    def _mele(self) -> Mele:
+        return Mele(level=self.level, ridge=self.ridge, method=self.method)
 
     def _trials(self, key: PRNGKeyArray, data: Data) -> Trials | None:
         trials = Drift()._trials(key, data)
-        return trials and trials._replace(count_spreads=count_spreads(key, data))
+        return trials and with_count(trials, key, data)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: AutoResult) -> AutoResult:
-        return result._at(key, data, Mele(**vars(self)))
-
-
-def _from_readings(still: RobustResult, moved: DriftResult, level: Any) -> AutoResult:
-    """Widen the first by the trials, and answer with the one that the test of drift picks."""
-    assert still.diagnostics is not None
-    drifted, trials = still.diagnostics.drift, moved.trials
-    answer: dict[str, Any] = {}
-    if still._count is not None:  # or else the MELE stands in
-        if trials is not None:
-            drifted = drifted | _like_the_batches(still._count, moved.pi, trials.count_spreads)
-            level = checks.numeric(level, "level").astype(still.pi.dtype)
-            lower, upper = widened(still.pi, still.lower, still.upper, trials.count_spreads, level)
-            still = dataclasses.replace(still, lower=lower, upper=upper)
-        own, other = ([getattr(each, name, None) for name in _ANSWER] for each in (still, moved))
-        answer = dict(zip(_ANSWER, _chosen(drifted, own, other[:4]), strict=True))
-        answer["classifier"] = Either(drifted, moved.classifier, still.classifier)
-    readings = {"if_unchanged": still, "if_drifted": moved}
-    return extended(
-        still, AutoResult, **answer, **readings, drifted=checks.cast(drifted, bool), trials=trials
-    )
+        return result._at(key, data, self._mele)
 
 
 @compiled
-def _like_the_batches(count: ThresholdCount, moved: Array, spreads: Array) -> Bool[Array, ""]:
-    """Whether the readings disagree, and drift alone gave the batches as large a count."""
-    return (moved[-1] < count.least) & (count.pi[-1] < 2 * spreads[0])
+def _is_large(
+    found: Diagnostics, pi: Array, batches: Array | None, max_drift: Array, *, errors: float
+) -> Bool[Array, ""]:
+    """Whether the sample or the labelled batches show more drift than a count can allow for."""
+    large = finds_drift(found, pi, errors) | (batches is not None and batches[0] > MOST_COUNTED)
+    return large & (max_drift > 0)
+
+
+@compiled
+def _choose(still: RobustResult, moved: DriftResult, max_drift: Array) -> tuple[Any, Array]:
+    """The fields of the answer that no level changes, and whether its count is corrected."""
+    found, count, batches = still.diagnostics, still._count, moved.trials and moved.trials.drift
+    assert found is not None
+    assert count is not None
+    least, size, most = (found.drift_size(errors) for errors in (-_ERRORS, 0, _ERRORS))
+    novel, many, allowed = count.pi[-1], len(count.pi) > 2, max_drift > 0
+    imitated = allowed & (still._apart is not None and still._apart <= max_drift)
+    check = jnp.where(imitated & (found.mele_check == 0), Check.IMITATED, found.mele_check)
+    used = is_used(check)
+    surely, drifted = (
+        ~used & _is_large(found, count.pi, batches, max_drift, errors=e) for e in (-_ERRORS, 0)
+    )
+    # Where most rows are called novel, too few others may be left to bound the drift.
+    unmeasured = allowed & ~used & (novel > 0.5) & (most > _UNMEASURED)
+    unclear = unmeasured & ~surely & (found.separation - most < NOVEL_DISTANCE)
+    drifted |= unclear & many & (found.separation - size < NOVEL_DISTANCE)
+    seen = least * many
+    seen = seen if batches is None else jnp.maximum(seen, batches[0] - _ERRORS * batches[1])
+    pi = jnp.where(drifted, moved.pi, jnp.where(used, still.pi, count.under_drift(allowed * seen)))
+    return {
+        "pi": pi,
+        "used_model": used,
+        "drifted": drifted,
+        "diagnostics": found._replace(mele_check=check.astype(found.mele_check.dtype)),
+        "_undecided": unclear | unmeasured & drifted & (moved.pi.max() > _ONE_CLASS),
+    }, allowed & ~drifted & ~used & (seen > 0)
+
+
+def _with_readings(
+    result: AutoResult, still: RobustResult, moved: DriftResult, level: Any, data: Data
+) -> AutoResult:
+    """The answer's intervals and claims, from the two readings at this level."""
+    answer = {name: getattr(still, name) for name in (*_ANSWER, "mele", "tipping_point", "_level")}
+    if still._count is not None:
+        level = check_level(level, data)
+        if moved.trials is not None:
+            ends = still.pi, still.lower, still.upper, moved.trials.count_spreads
+            lower, upper = widened(*ends, level)
+            still = dataclasses.replace(still, lower=lower, upper=upper)
+        answer |= _allowing(result, still, moved, level)
+    return dataclasses.replace(result, **answer, if_unchanged=still, if_drifted=moved)
 
 
 @compiled
@@ -156,6 +209,25 @@ def widened(
 
 
 @compiled
-def _chosen(drifted: Array, unchanged: list[Array], moved: list[Array]) -> list[Array]:
-    none = jnp.zeros_like(unchanged[-1])
-    return select(drifted, [*moved, jnp.asarray(False), none, none + 1], unchanged)
+def _allowing(result: AutoResult, still: RobustResult, moved: DriftResult, level: Array) -> Any:
+    """The fields of `_ANSWER`, and `ambiguous`."""
+    own: Any = [getattr(still, name) for name in _ANSWER]
+    none, ambiguous = jnp.zeros_like(still.p_value), jnp.asarray(False)
+    other: Any = [moved.lower, moved.upper, moved.status, none, none + 1]
+    if (limit := result._max_drift) is not None:  # version 0.4.0 stored none
+        assert still._count is not None
+        novel, count = result.pi[-1], still._count
+        lower, upper = select(result.used_model, own[:2], _hull(own, count.shares(level)[1:]))
+        lost = (lower[-1] - jnp.minimum(still._least(limit), novel)).clip(0)
+        lost = jnp.where((limit == 0) | result.used_model, 0, lost)
+        # What the novel class may lose to drift goes to the known classes that it lies nearest to.
+        ends = [lower.at[-1].add(-lost), (upper + lost * jnp.append(count.nearest, 0)).clip(0, 1)]
+        ambiguous = result._undecided | ~result.drifted & (ends[0][-1] == 0) & (own[0][-1] > 0)
+        own[:2], other[:2] = select(result._undecided, [_hull(ends, other)] * 2, [ends, other[:2]])
+        own[3] = jnp.minimum(own[3], novel)
+    return dict(zip(_ANSWER, select(result.drifted, other, own), strict=True), ambiguous=ambiguous)
+
+
+def _hull(first: Any, second: Any) -> list[Array]:
+    """The lower and the upper ends that hold both pairs."""
+    return [jnp.minimum(first[0], second[0]), jnp.maximum(first[1], second[1])]

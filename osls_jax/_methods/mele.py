@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import Intervals, check_level, intervals_within, normal_quantile
+from osls_jax._inference.cutoff import Cutoff, check_cutoff
+from osls_jax._inference.intervals import Intervals, intervals
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result
 from osls_jax._model import folds
-from osls_jax._model.data import Data, warn_of_fractions
+from osls_jax._model.data import Data
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers.fit import Fit, SolverName, fit
 from osls_jax._support.storing import pytree
@@ -45,31 +46,28 @@ def from_fit(found: Fit) -> MeleResult:
 class Mele(Method[MeleResult]):
     """The paper's maximum empirical likelihood estimator: `fit`, and then `intervals`.
 
-    It assumes the density ratio model, and that a novel class exists. It makes no use of its key,
-    and is the one method that is differentiable, in the data and in its settings. With under 3
-    unlabelled rows, every interval is [0, 1].
+    It assumes the density ratio model, and overstates a novel share that is small or 0. It makes no
+    use of its key, and is the one method that is differentiable, in the data and in its settings.
+    With under 3 unlabelled rows, every interval is [0, 1].
 
     Args:
         level: the confidence level, or None to leave the intervals out.
         ridge: as in `fit`.
         method: the solver, as in `fit`.
+        cutoff: as in `intervals`.
     """
 
     level: ArrayLike | None = 0.95  # type: ignore[assignment]
     ridge: ArrayLike = 0.01
     method: SolverName = dataclasses.field(default="auto", metadata={"static": True})
+    cutoff: Cutoff = dataclasses.field(default="auto", metadata={"static": True})
 
     _description = "the MELE"
     _differentiable = True
 
-    def __call__(self, key: PRNGKeyArray, data: Data) -> MeleResult:
-        result = super().__call__(key, data)
-        if self.level is not None:
-            warn_of_fractions(data)
-        return result
-
     def _check_settings(self) -> None:
         check_setting("ridge", self.ridge)
+        check_cutoff(self.cutoff)
         if self.level is not None:
             check_setting("level", self.level)
 
@@ -78,11 +76,16 @@ class Mele(Method[MeleResult]):
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: MeleResult) -> MeleResult:
         assert self.level is not None
-        ends = intervals_within(result.fit, data, normal_quantile(check_level(self.level, data)))
-        lower, upper, status = _concluded(ends, result.fit.status, data)
-        return dataclasses.replace(
-            result, lower=lower, upper=upper, status=status, _interval_status=ends.status
-        )
+        ends = intervals(result.fit, data, self.level, cutoff=self.cutoff)
+        return with_ends(result, ends, data)
+
+
+def with_ends(result: MeleResult, ends: Intervals, data: Data) -> MeleResult:
+    """The result with these intervals."""
+    lower, upper, status = _concluded(ends, result.fit.status, data)
+    return dataclasses.replace(
+        result, lower=lower, upper=upper, status=status, _interval_status=ends.status
+    )
 
 
 @compiled

@@ -22,6 +22,7 @@ R = TypeVar("R", bound=Result)
 _RANGES = {
     "level": (0, 1, True),
     "ridge": (0, math.inf, False),
+    "max_drift": (0, math.inf, False),
     "novel_distance": (0, math.inf, True),
 }
 

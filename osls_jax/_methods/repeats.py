@@ -19,6 +19,7 @@ from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
 from osls_jax._model.numerics import dot, epsilon
+from osls_jax._model.weights import as_counts
 from osls_jax._runtime.compiling import compiled
 from osls_jax._support.storing import pytree
 
@@ -80,7 +81,7 @@ class _Neighbours(NamedTuple):
 @compiled
 def find_repeats(data: Data) -> Repeats:
     """Group the repeats, in time and memory that grow linearly with the rows."""
-    weights, samples = pooled_weights(data), folds.sample_of(data)
+    weights, samples = pooled_weights(as_counts(data)), folds.sample_of(data)
     used, rows = weights > 0, jnp.arange(len(weights), dtype=jnp.int32)
     unlabelled = rows >= len(data.x_train)
     z = standardise(pooled_features(data).T, weights / weights.sum())[0]

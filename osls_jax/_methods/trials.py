@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -56,6 +57,8 @@ class Trials(NamedTuple):
         calibration: what the drift estimate has learnt from them.
         count_spreads: the standard deviation that the batches add to the count's error: in a novel
             share that is too high, in one that is too low, and in a known share. `Auto` sets it.
+        drift: how far the batches' known rows lie from the others, in standard deviations: the
+            mean over the trials, and its standard error. `Auto` sets that too.
     """
 
     done: Bool[Array, "trials"]
@@ -66,6 +69,7 @@ class Trials(NamedTuple):
     batches: Int[Array, ""]
     calibration: Calibration
     count_spreads: Float[Array, "3"] | None = None
+    drift: Float[Array, "2"] | None = None
 
 
 class Attempts(NamedTuple):
@@ -92,9 +96,10 @@ def run_trials(key: PRNGKeyArray, data: Data, limit: ArrayLike) -> Trials | None
     return judged(attempt(key, _alone(data), limit), Calibration.default(data.x_train.dtype))
 
 
-def count_spreads(key: PRNGKeyArray, data: Data) -> Float[Array, "3"]:
-    """`Trials.count_spreads`, from the labelled rows alone."""
-    return _count_spreads(key, _alone(data))
+def with_count(trials: Trials, key: PRNGKeyArray, data: Data) -> Trials:
+    """With `count_spreads` and `drift`, from the labelled rows alone."""
+    spreads, drift = _count_trials(key, _alone(data))
+    return trials._replace(count_spreads=spreads, drift=drift)
 
 
 @compiled(iterative=True)
@@ -110,10 +115,10 @@ def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
 
 
 @compiled
-def _count_spreads(key: PRNGKeyArray, data: Data) -> Float[Array, "3"]:
-    """The mean squared error beyond what sampling explains (DerSimonian and Laird, 1986)."""
+def _count_trials(key: PRNGKeyArray, data: Data) -> tuple[Float[Array, "3"], Float[Array, "2"]]:
+    """The error beyond what sampling explains (DerSimonian and Laird, 1986), and the drift."""
 
-    def one(key: Array, trial: Data, classes: Array) -> Float[Array, "3"]:
+    def one(key: Array, trial: Data, classes: Array) -> Float[Array, "5"]:
         trial, rows = subsample(key, trial, most=_ROWS)
         feature_key, fold_key = jax.random.split(key)
         found = count(score(fold_key, trial, make_features(feature_key, trial)), trial)[0]
@@ -123,16 +128,20 @@ def _count_spreads(key: PRNGKeyArray, data: Data) -> Float[Array, "3"]:
         known = errors[:-1] ** 2 - dot(found.variances, jnp.append(found.pi[:-1] ** 2, 1))
         # Either side has half of the errors, so its squares count twice.
         novel = 2 * jnp.stack([errors[-1], -errors[-1]]).clip(0) ** 2 - found.counted[1] ** 2
-        return jnp.append(novel, known.clip(-(errors[:-1].max() ** 2)).mean(where=present))
+        known = known.clip(-(errors[:-1].max() ** 2)).mean(where=present)
+        # The known rows' mean p-value is 1 − AUC, and a drift of δ has an AUC of Φ(δ / √2).
+        tail = weighted.mean(
+            found.conformal.tails.clip(0, 1), trial.weights_test * (1 - members[-1])
+        )
+        drift = -(2**0.5) * ndtri(tail)
+        return jnp.hstack([novel, known, drift, drift**2])
 
-    (done, *_), squares = _each(one, key, data, _COUNTED)
-    done &= jnp.isfinite(squares.sum(1))
-    return jnp.sqrt(
-        (
-            jnp.where(done[:, None], squares, 0).sum(0)
-            / jnp.maximum(done.sum(), 1).astype(squares.dtype)
-        ).clip(0)
-    )
+    (done, *_), each = _each(one, key, data, _COUNTED)
+    done &= jnp.isfinite(each.sum(1))
+    trials = jnp.maximum(done.sum(), 1).astype(each.dtype)
+    squares, drift, second = jnp.split(jnp.where(done[:, None], each, 0).sum(0) / trials, [3, 4])
+    error = jnp.sqrt((second - drift**2).clip(0) / jnp.maximum(trials - 1, 1))
+    return jnp.sqrt(squares.clip(0)), jnp.append(drift, error)
 
 
 def _alone(data: Data) -> Data:

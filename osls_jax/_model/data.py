@@ -1,7 +1,6 @@
 """The labelled and the unlabelled rows, and their weights in each class."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -12,7 +11,6 @@ from jaxtyping import Array, Float, Int
 from osls_jax._model import checks, names
 from osls_jax._model.status import Status, first_status
 from osls_jax._support.storing import pytree
-from osls_jax._support.warning import OpenSetWarning
 
 
 @pytree
@@ -74,18 +72,6 @@ def check_classes(data: Data, novel: int) -> None:
         remedy = f"with num_novel={novel} the classes are 0..{top}, so raise num_novel or mend it"
         good = (classes <= top) | (np.asarray(data.weights_test) == 0)
         checks.require(classes, good, "checked", remedy)
-
-
-def warn_of_fractions(data: Data) -> None:
-    """For inference that reads weights as counts of independent rows."""
-    both = data.weights_train, data.weights_test
-    if not checks.is_traced(both) and any((w != np.rint(w)).any() for w in map(np.asarray, both)):
-        warnings.warn(
-            "Some weights are fractional, but these intervals read each as a count of independent "
-            "rows. For survey or importance weights, use osls_jax.sandwich_intervals.",
-            OpenSetWarning,
-            stacklevel=3,
-        )
 
 
 def is_papers(data: Data, novel: int) -> bool:

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 7
     NOT_MAXIMUM = 8
     CANNOT_TELL = 9
+    TOO_FEW_ROWS = 10
 
     @property
     def message(self) -> str:
@@ -69,6 +70,10 @@ _MESSAGES = {
         "far, or have too few labelled rows. "
         f"{CHECK_ROWS}"
     ),
+    Status.TOO_FEW_ROWS: (
+        "Converged, but a labelled class has too few rows for so many features, which inflates the "
+        "novel share and its interval; use fewer features, or methods.Auto."
+    ),
 }
 
 
@@ -85,6 +90,11 @@ def succeeded(status: Array) -> Array:
     return (status == Status.CONVERGED) | (status == Status.BOUNDARY)
 
 
+def is_maximum(status: Array) -> Array:
+    """Whether a fit is the maximum that was sought, however few rows it rests on."""
+    return succeeded(status) | (status == Status.TOO_FEW_ROWS)
+
+
 def reached_top(status: Array) -> Array:
     """Whether the maximum's value is right. A flat one leaves only the coefficients in doubt."""
-    return succeeded(status) | (status == Status.SEPARATED) | (status == Status.SINGULAR)
+    return is_maximum(status) | (status == Status.SEPARATED) | (status == Status.SINGULAR)

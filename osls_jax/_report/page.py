@@ -45,6 +45,7 @@ def write_report(path: files.PathLike, report: Report) -> None:
         section("Shares", figure("class", dict(zip(report.classes, ends.T, strict=True)), level)),
         of_warnings(found["warnings"]),
         section("The sample", *_readings(report, level), _list(report.findings())),
+        *_of_sensitivity(report.curve),
         of_clusters(
             [in_words(each) for each in (report.novel_features() and report.novel_clusters()) or []]
         ),
@@ -97,11 +98,10 @@ def figure(name: str, estimates: Mapping[Any, np.ndarray], level: float | None) 
         [label, _drawn(*np.divide(ends, top)), "no answer" if np.isnan(ends[0]) else stacked(*ends)]
         for label, ends in estimates.items()
     ]
-    axis = tag("span", *(tag("span", f"{top * at:.2g}") for at in (0, 0.5, 1)), class_="axis")
     caption = tag(
         "figcaption", f"A dot is an estimated share, and its line is the {_interval(level)}."
     )
-    return tag("figure", html.table([name, axis, "share"], rows), caption)
+    return tag("figure", html.table([name, _axis(top), "share"], rows), caption)
 
 
 def stacked(pi: float, lower: float = np.nan, upper: float = np.nan) -> Any:
@@ -149,6 +149,25 @@ def of_making(
     last = f"It was made by osls_jax {__version__}{f', with {own}' if own else ''}. {_CITATION}"
     columns = f"The features are {listed(map(repr, features))}."
     return section("How the answer was made", _list([*lines, columns, *notes, last]))
+
+
+def _of_sensitivity(curve: Mapping[str, Any] | None) -> Iterator[Element]:
+    """The bound against the drift, as bars."""
+    if curve is not None and curve["tipping_point"] > 0:
+        top = np.ceil(10 * curve["at_least"][0]) / 10
+        rows = [
+            [f"{drift:g}", _drawn(bound / top, 0, bound / top), share(bound)]
+            for drift, bound in zip(curve["drifts"], curve["at_least"], strict=True)
+        ]
+        table = html.table(["drift", _axis(top), "at least"], rows)
+        caption = (
+            "The least novel share, if each known class has moved by so many standard deviations."
+        )
+        yield section("What drift would explain", tag("figure", table, tag("figcaption", caption)))
+
+
+def _axis(top: float) -> Element:
+    return tag("span", *(tag("span", f"{top * at:.2g}") for at in (0, 0.5, 1)), class_="axis")
 
 
 def _readings(report: Report, level: float | None) -> Iterator[Element]:

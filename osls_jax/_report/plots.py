@@ -10,6 +10,7 @@ from osls_jax._inference.distributions import masses
 from osls_jax._inference.intervals import intervals
 from osls_jax._inference.ratio import elr
 from osls_jax._methods.projection import projected
+from osls_jax._methods.robust.diagnostics import MAX_DRIFT
 from osls_jax._model import checks
 from osls_jax._model.data import Data, check_data, pooled_features, pooled_weights
 from osls_jax._model.params import Params
@@ -30,7 +31,7 @@ _MOST_POINTS = 5000  # of each sample
 def elr_curve(
     fit: Fit, data: Data, k: int, *, level: float = 0.95, ax: "Axes | None" = None
 ) -> "Axes":
-    """R_{N,k} against π_k, with the χ² bound and the interval where the curve is below it.
+    """R_{N,k} against π_k, with the χ² bound and the interval, which is wider if the class is weak.
 
     Args:
         fit: from `fit`.
@@ -163,6 +164,29 @@ def samples(
         handles += ax.plot(*rows, "x", ms=3.5, color=colour, mew=0.7, alpha=0.8)
     ax.set(xticks=[], yticks=[], xlabel="rings: labelled; dots: unlabelled; arrows: moves")
     legend(ax, handles, names, beside=True)
+    return ax
+
+
+def sensitivity(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """The lower bound on the novel share against the drift that is allowed for.
+
+    Args:
+        result: of `methods.Auto` or `methods.Robust`, or an `OpenSetClassifier`.
+        ax: where to draw.
+    """
+    if not hasattr(result, "sensitivity"):
+        raise TypeError(
+            f"Got a {type(result).__name__}; pass the result of methods.Auto or methods.Robust."
+        )
+    result.sensitivity(0)  # which says so if there is no curve
+    tipping_point = float(
+        result.tipping_point_ if hasattr(result, "classes_") else result.tipping_point
+    )
+    drifts, ax = np.linspace(0, 1.1 * max(tipping_point, MAX_DRIFT), 111), axes_of(ax)
+    ax.plot(drifts, np.asarray(result.sensitivity(drifts)), color="C0", clip_on=False)
+    ax.axvline(tipping_point, color="C3", linestyle="--", linewidth=1)
+    ax.set(xlabel="drift, in standard deviations", ylabel="lower bound on the novel share")
+    ax.set(xlim=(0, drifts[-1]), ylim=(0, None), title=f"The tipping point is {tipping_point:.2f}")
     return ax
 
 

@@ -10,14 +10,15 @@ import numpy as np
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._methods.drift.method import DriftResult
 from osls_jax._methods.mele import MeleResult
-from osls_jax._methods.robust.mele_checks import Check, rows_needed
+from osls_jax._methods.robust.mele_checks import Check
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS
 from osls_jax._model.status import Status
-from osls_jax._report import fields, trials, warnings
+from osls_jax._report import fields, sensitivity, trials, warnings
 from osls_jax._report.checked import NAME, REASON, Checked
 from osls_jax._report.contrast import Contrast, described, gaps, in_words
+from osls_jax._solvers.fit import rows_needed
 from osls_jax._support.text import printable, share, span, table
 from osls_jax._tables.remarks import Remarks
 
@@ -31,6 +32,8 @@ _REASONS = {
     Check.SEPARABLE: "the classes are nearly separable, and the MELE is then biased",
     Check.DISAGREES: "the MELE's novel share lies outside the count's bounds",
     Check.POOR_FIT: "the MELE's density ratio model does not fit",
+    Check.DRIFTED: "the known classes seem to have moved",
+    Check.IMITATED: "a known class that has moved could be the MELE's novel class",
     Check.CANNOT_COUNT: f"the robust count needs {LEAST_ROWS} {_EACH}",
 }
 _DRIFTED = "the known classes have moved between the samples"
@@ -56,6 +59,7 @@ class Report:
         clusters: their novel clusters, or −1.
         contrast: of all the rows called novel, and then of each cluster.
         guarantees: the robust estimate, for its bound and its test.
+        curve: how its bound falls with the drift, as `sensitivity.curve` gives it.
         robust: the same, to be set beside the answer.
         novel_rows: which unlabelled rows are novel at the false discovery rate `fdr`.
         novelty: `novelty_test`, which is run only on an MELE that passed no other check.
@@ -79,6 +83,7 @@ class Report:
     clusters: np.ndarray | None
     contrast: Contrast | None
     guarantees: RobustResult | None
+    curve: dict[str, Any] | None
     robust: RobustResult | None
     fdr: float | None
     novel_rows: np.ndarray | None
@@ -216,6 +221,8 @@ class Report:
                     f"These samples could show a share of {least:.2g}, if it stood clear "
                     "of the rest."
                 )
+        if self.curve is not None and self.curve["tipping_point"] > 0:
+            lines.append(sensitivity.sentence(self.curve))
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")
         lines += self._readings() + (self._novel_rows() if clusters else [])
@@ -296,6 +303,7 @@ class Report:
             "robust": robust and {**self._ends(robust), "used_model": robust.used_model},
             "novel_features": self.novel_features(),
             "novel_clusters": self.novel_clusters(),
+            "sensitivity": self.curve,
             "trials": self._trials(),
             "checks": self.checked and {**self.checked.as_dict(), "model": self._answer()},
         }
@@ -310,6 +318,7 @@ class Report:
             "at_least": self.guarantees and self.guarantees.at_least,
             "p_value": self.guarantees and self.guarantees.p_value,
             "detectable": self._detectable(),
+            "tipping_point": self.curve and self.curve["tipping_point"],
             "drift": moved and {"displacement": moves, "distance": moved.distance},
             "repeats": repeats and {"labelled": repeats[0], "unlabelled": repeats[1]},
             **{name: readings and self._reading(readings[name]) for name in fields.READINGS},

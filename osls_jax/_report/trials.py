@@ -31,6 +31,7 @@ def as_dict(trials: Trials, labels: Sequence[Any]) -> dict[str, Any]:
         "not_found": [labels[k] for k in np.flatnonzero(2 * hits < tried).tolist()],
         "not_tried": [labels[k] for k in np.flatnonzero(tried == 0).tolist()],
         "count_error": None if spreads is None or not done.any() else float(spreads[0]) / 2**0.5,
+        "drift": None if trials.drift is None or not done.any() else max(float(trials.drift[0]), 0),
         "each": [
             {"withheld": names[k], "truth": t, "estimate": e, "found": f if k < known else None}
             for k, t, e, f in each
@@ -59,6 +60,10 @@ def sentences(summary: dict[str, Any]) -> list[str]:
         lines = [f"{first}, and {found}."]
     if missed := ", ".join(map(str, summary["not_found"])):
         lines.append(f"It mostly could not find {missed}, so it may miss a novel class like those.")
+    if (drift := summary["drift"]) is not None:
+        lines.append(
+            f"A batch's classes lie about {drift:.1f} standard deviations from the others'."
+        )
     if excess := summary["count_error"]:
         lines.append(
             f"Taking the classes to be unchanged overstated the novel share by about {excess:.2f} "

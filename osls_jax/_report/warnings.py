@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from osls_jax._inference.bootstrap import BootstrapTest
-from osls_jax._methods.robust.mele_checks import rows_needed
 from osls_jax._model.data import Data
 from osls_jax._model.folds import LEAST_ROWS, says_nothing
 from osls_jax._model.status import CHECK_ROWS, Status
 from osls_jax._report import fields
 from osls_jax._report.contrast import largest
 from osls_jax._report.moves import DriftCheck
-from osls_jax._solvers.fit import Fit, nearest_rival
+from osls_jax._solvers.fit import Fit, nearest_rival, rows_needed
 from osls_jax._support.text import share, span
 
 Warnings = Iterator[tuple[str, str]]
@@ -21,6 +20,7 @@ _TEST_LEVEL = 0.05
 _FEW_ROWS = 10  # in a sample
 _CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
 _MANY_REPEATS = 0.05  # of a sample's rows; fewer are only mentioned in the report
+_MOST = 0.5  # of the rows
 _ADVICE = "prefer the robust estimate"
 _NOT_ALLOWED = (
     "That is read as a novel class, so trust neither its share nor its tests; use the default "
@@ -52,8 +52,9 @@ def of_result(
         if getattr(result, "ambiguous", False):
             yield (
                 "drift_or_novel",
-                "A novel class and a slight drift would both explain these data: "
-                f"{both_readings(result)}. {CHECK_ROWS}",
+                "A novel class and a slight drift would both explain these data, so the intervals "
+                f"hold both: {both_readings(result)}. If nothing can have drifted, say so by "
+                f"max_drift=0 or --max-drift 0. {CHECK_ROWS}",
             )
         yield from _of_count(result)
     if (repeats := fields.repeats_of(result)) and _repeated_share(repeats, data) >= _MANY_REPEATS:
@@ -123,7 +124,7 @@ def of_status(status: Status) -> Warnings:
     """The warning that a status raises, if it is a failure."""
     if status == Status.CANNOT_TELL:
         yield "cannot_tell", f"Cannot tell: the shares mean nothing. {status.message}"
-    elif status > Status.BOUNDARY:
+    elif status > Status.BOUNDARY and status != Status.TOO_FEW_ROWS:  # `of_result` words that one
         advice = f"A better fit exists than the one found; {_ADVICE}."
         advice = advice if status == Status.NOT_MAXIMUM else status.message
         yield "not_converged", f"Not converged. {advice}"
@@ -178,10 +179,9 @@ def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
 def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
     where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
     doubt = ""
-    if fields.readings_of(result) and (
-        result.if_unchanged.used_model or not result.diagnostics.is_tilted
-    ):
-        doubt = f" A large novel class would look the same: {both_readings(result)}."
+    if fields.readings_of(result) and result.if_unchanged.pi[-1] > _MOST:
+        both = ", and the intervals hold both" if result.ambiguous else ""
+        doubt = f" A large novel class could look the same{both}: {both_readings(result)}."
     return (
         f"The known classes have drifted between the samples{where}; the answer allows for that."
         f"{doubt} {CHECK_ROWS}"

@@ -25,7 +25,7 @@ from osls_jax._model.params import (
     posterior,
 )
 from osls_jax._model.problems import FreeShares, Point, Problem, Profile, hold
-from osls_jax._model.status import Status, first_status, succeeded
+from osls_jax._model.status import Status, first_status, is_maximum, succeeded
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments, choice, em, starts
 from osls_jax._solvers.ascent import Ascent, Trace, at_maximum
@@ -34,6 +34,7 @@ from osls_jax._solvers.search import Modes, each_start, race, search
 from osls_jax._support.storing import pytree
 
 SolverName = Literal["auto", "newton", "em", "lbfgs"]
+_ROWS_PER_COEFFICIENT = 10  # in every class: the usual rule of thumb for logistic regression
 
 
 @pytree
@@ -45,7 +46,8 @@ class Fit(names.KnowsColumns):
         params: θ̂. It is NaN if the status is `NON_FINITE` or `INVALID_INPUT`.
         log_el: ℓ(θ̂), without the penalty.
         objective: ℓ(θ̂) less the penalty, which is what was maximised.
-        status: a `Status` code.
+        status: a `Status` code. It is `TOO_FEW_ROWS` if a labelled class, or the unlabelled rows,
+            have under 10 rows for each of a class's q + 1 coefficients.
         steps: the steps that the best start took.
         ridge: the penalty's weight, which inference uses too.
         known_pi: the shares that were held fixed, with NaN for the others; None if none were.
@@ -84,7 +86,7 @@ class Fit(names.KnowsColumns):
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether θ̂ is a maximum, inside the range of shares or on its boundary."""
-        return succeeded(self.status)
+        return is_maximum(self.status)
 
     @property
     def message(self) -> str:
@@ -270,13 +272,17 @@ def fit_checked(
     fault = arguments.fault(data, ridge, fixed.known, estimates, lasso)
     failed = fault != Status.CONVERGED
     params, log_el, objective = nan_if(failed, estimates)
+    status = diagnose(best, point, jnp.isnan(fixed.known), ridge, novel)
+    if lasso is None:  # which is for just such data
+        rows = jnp.append(design.counts[: data.num_known], design.samples.sizes.sum()).min()
+        few = rows < rows_needed((~basis.redundant).sum())
+        few &= jnp.isnan(fixed.known[..., data.num_known :]).any()
+        status = first_status((few & succeeded(status), Status.TOO_FEW_ROWS), (True, status))
     return Fit(
         params=params,
         log_el=log_el,
         objective=objective,
-        status=jnp.where(
-            failed, fault, diagnose(best, point, jnp.isnan(fixed.known), ridge, novel)
-        ),
+        status=jnp.where(failed, fault, status),
         steps=best.steps,
         ridge=ridge,
         known_pi=None,
@@ -285,6 +291,11 @@ def fit_checked(
         method=method,
         lasso=lasso,
     )
+
+
+def rows_needed(width: Any) -> Any:
+    """The rows that each sample needs for so many features, or the novel class takes the noise."""
+    return _ROWS_PER_COEFFICIENT * (width + 1)
 
 
 def _held(plan: starts.Starts, known: Array) -> starts.Starts:

@@ -14,9 +14,10 @@ from jax import export
 
 C = TypeVar("C", bound=type)
 
-FORMAT = 4  # `_legacy` reads the earlier ones, of which 1 and 2 named private modules
+FORMAT = 5  # `_legacy` reads the earlier ones, of which 1 and 2 named private modules
 _CLASSES: dict[str, Any] = {}
-FROM_FORMAT_3: dict[str, Callable[[dict[str, Any]], Any]] = {}  # by name, from the old fields
+# By format and name, what makes today's object from the old fields.
+MIGRATIONS: dict[tuple[int, str], Callable[[dict[str, Any]], Any]] = {}
 
 
 def stored(cls: C) -> C:
@@ -52,8 +53,8 @@ def pytree(cls: C) -> C:
 def restore(version: int, name: str, fields: dict[str, Any]) -> Any:
     """The object that a pickle describes."""
     check_format(version)
-    if version == 3 and name in FROM_FORMAT_3:
-        return FROM_FORMAT_3[name](fields)
+    if (version, name) in MIGRATIONS:
+        return MIGRATIONS[version, name](fields)
     if issubclass(cls := _CLASSES[name], tuple):
         return cls(**fields)
     restored = object.__new__(cls)

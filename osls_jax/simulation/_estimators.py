@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from osls_jax._inference.coverage import covers
+from osls_jax._inference.cutoff import Cutoff, check_cutoff
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.result import Result
 from osls_jax._model import checks
@@ -23,6 +24,7 @@ def mele(
     method: SolverName = "auto",
     *,
     ends: bool = True,
+    cutoff: Cutoff = "auto",
 ) -> Callable[..., Result]:
     """`methods.Mele`, as an estimator that takes no key.
 
@@ -32,11 +34,13 @@ def mele(
         method: as in `fit`.
         ends: if False, record only whether each interval holds the true share. That takes the
             ratio at the truth alone, which is quicker, but it gives no lengths.
+        cutoff: as in `intervals`.
     """
+    check_cutoff(cutoff)
     checks.scalar(ridge, "ridge", 0, jnp.inf)
     if level is not None:
         level = float(checks.scalar(level, "level", 0, 1, strict=True))
-    return (_Mele if ends or level is None else _CoveringMele)(float(ridge), level, method)
+    return (_Mele if ends or level is None else _CoveringMele)(float(ridge), level, method, cutoff)
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +55,7 @@ class _Mele:
     ridge: ArrayLike
     level: ArrayLike | None
     method: SolverName = dataclasses.field(metadata={"static": True})
+    cutoff: Cutoff = dataclasses.field(metadata={"static": True})
 
     def __call__(self, data: Data) -> Result:
         return Mele(**vars(self))(None, data)  # type: ignore[arg-type]
@@ -68,6 +73,7 @@ class _CoveringMele(_Mele):
         if not hasattr(pi, "__len__") or len(pi) != len(result.pi):
             raise ValueError("ends=False needs the true shares; make the scenario return a Truth.")
         assert self.level is not None
-        covered, status = covers(result, data, jnp.asarray(pi, result.pi.dtype), self.level)
+        pi = jnp.asarray(pi, result.pi.dtype)
+        covered, status = covers(result, data, pi, self.level, self.cutoff)
         status = jnp.maximum(result.status, status)
         return _Covering(result.pi, status=status, classifier=result.params, coverage=covered)

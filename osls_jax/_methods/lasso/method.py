@@ -8,7 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import check_level, intervals, normal_quantile
+from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
 from osls_jax._methods.lasso.selection import select_features
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import Result
@@ -17,6 +17,7 @@ from osls_jax._model.data import Data, data_status
 from osls_jax._model.numerics import nan_if, take
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status, first_status
+from osls_jax._model.weights import as_counts
 from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import arguments
 from osls_jax._solvers.fit import fit
@@ -48,8 +49,8 @@ class Lasso(Method[LassoResult]):
     predicts a held-out quarter of its own rows. The other half, which had no say in that, gives
     the MELE and its intervals with no lasso. The two answers are averaged.
 
-    Like `Mele`, it assumes the density ratio model, and that a novel class exists. It needs 4 rows
-    in each class and in the unlabelled sample. It is not differentiable; `fit(lasso=...)` is.
+    Like `Mele`, it assumes the density ratio model, and overstates a small novel share. It needs 4
+    rows in each class and in the unlabelled sample. It is not differentiable; `fit(lasso=...)` is.
 
     Args:
         level: the confidence level.
@@ -82,13 +83,14 @@ class _Half(NamedTuple):
 
 @compiled(iterative=True)
 def _lasso_fit(key: Array, data: Data, level: Array, ridge: Array) -> LassoResult:
-    halves, width = folds.halves(key, data), data.x_train.shape[1]
+    halves, width = folds.halves(key, as_counts(data)), data.x_train.shape[1]
+    z = normal_quantile(level)
 
     def across(index: Array) -> _Half:
         features = select_features(take(halves, index), ridge)
         other = features.of(take(halves, 1 - index))
         result = fit(other, ridge)
-        lower, upper, statuses = intervals(result, other, level)
+        lower, upper, statuses = intervals_within(result, other, z, cutoff="auto")
         reach = jnp.stack([result.pi - lower, upper - result.pi])
         status = jnp.maximum(result.status, statuses.max())
         return _Half(features.widened(result.params, width), reach, status, features.mask(width))
@@ -97,11 +99,14 @@ def _lasso_fit(key: Array, data: Data, level: Array, ridge: Array) -> LassoResul
     gamma, pi = (each.mean(0) for each in found.params)
     # The halves' errors are independent, once both select alike.
     below, above = jnp.sqrt((found.reach**2).sum(0)) / 2
+    # Where neither shows a novel class they err alike, so each end is then the mean of theirs.
+    unseen = (found.params.pi - found.reach[:, 0])[:, -1].max() <= 0
+    below, above = jnp.where(unseen, found.reach.mean(0), jnp.stack([below, above]))
     lower, upper = jnp.maximum(pi - below, 0), jnp.minimum(pi + above, 1)
     valid = (folds.smallest_sample(data) >= _LEAST_ROWS) & (ridge >= 0)
     fault = first_status(
         (data_status(data) != Status.CONVERGED, data_status(data)),
-        (~valid | jnp.isnan(normal_quantile(level)), Status.INVALID_INPUT),
+        (~valid | jnp.isnan(z), Status.INVALID_INPUT),
     )
     failed = fault != Status.CONVERGED
     status = jnp.where(failed, fault, found.status.max())

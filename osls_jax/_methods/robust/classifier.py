@@ -59,16 +59,27 @@ def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) 
     kernel = features.kernel.fit(as_targets(members))
     linear = discriminant(features.linear.fit(as_targets(members)), members)[0]
     a, b = temperatures(jnp.stack([linear.left_out, kernel.left_out]), members)
-    logits = (a * linear.fitted + b * kernel.fitted)[:, len(data.x_train) :]
+    fitted = a * linear.fitted + b * kernel.fitted
+    # The fit has learnt each unlabelled row's guessed class by heart, and is too sure of it there.
+    # The left-out logits are calibrated, so the kernel is bent to pass through those.
+    bend = features.kernel.fit(a * linear.left_out + b * kernel.left_out - fitted, closely=True)
+    prior = agreeing_prior((fitted + bend.fitted)[:, len(data.x_train) :], data.weights_test, pi)
     return KernelClassifier(
         features.projection,
         features.landmarks,
         a * linear.slopes,
-        b * dot(kernel.slopes, features.whitening),
-        a * linear.intercepts
-        + b * kernel.intercepts
-        + agreeing_prior(logits, data.weights_test, pi),
+        dot(b * kernel.slopes + bend.slopes, features.whitening),
+        a * linear.intercepts + b * kernel.intercepts + bend.intercepts + prior,
     )
+
+
+@compiled
+def with_shares(model: KernelClassifier, data: Data, old: Array, new: Array) -> KernelClassifier:
+    """The classifier whose mean posterior is `new`, in place of `old`."""
+    prior = jnp.log(old + 1e-30)
+    logits = jnp.log(model(data.x_test).T + 1e-30) - prior[:, None]
+    shift = agreeing_prior(logits, data.weights_test, new) - prior
+    return model._replace(intercepts=model.intercepts + shift)
 
 
 def responsibilities(scores: Any, data: Data, pi: Float[Array, "K+1"]) -> Float[Array, "K+1 N"]:

@@ -7,6 +7,9 @@ share. A known row's is at most α with probability at most α, so an excess of 
 The excess is counted above several labelled rows, from the highest down. With classes in equal
 shares, the count's tail is exactly binomial. With a shift, the labelled rows' weighted count is
 taken as gamma distributed, with room for one more of the heaviest (Fay and Feuer, 1997).
+
+The same counts bound the novel share under a drift of δ standard deviations: if no class is easier
+to tell from its labelled rows than N(δ, 1) from N(0, 1), a tail p grows to Φ(Φ⁻¹(p) + δ) at most.
 """
 
 from typing import NamedTuple
@@ -29,6 +32,10 @@ _CUTS, _LAST_CUT = 8, 0.4
 _LEAST_TAIL, _MOST_TAIL = 1e-30, 0.1587  # what float32 holds; that beyond one standard error
 _USUAL_SIZE, _USUAL_POWER = 0.05, 0.84  # the second is the normal quantile of a power of 80%
 _SURELY = 0.95  # the level of the bound that `discoveries` takes for granted
+# Ranks say nothing beyond the top labelled row, where a class that stands clear lies. So the bound
+# under drift has further cuts, this many of the scores' standard deviations above that row. There
+# the labelled tail is taken to fall by a factor e² in each; a normal one falls by over e³.
+_BEYOND, _FALL = np.array([1, 2, 4]), 2
 
 
 @pytree
@@ -42,6 +49,8 @@ class Conformal(NamedTuple):
         error: its standard error if none is novel, such that their ratio has a normal tail.
         room: the most of any known class that lies below the cut, which is 1 or a little less.
         spread: its standard error at the rates seen. Version 0.2.0 stored none.
+        rates: at those cuts and the further ones, the share of the unlabelled rows above; that of
+            known rows, and its variance; and the least of any known class. Version 0.4.0 had none.
     """
 
     tails: Float[Array, "m"]
@@ -50,6 +59,7 @@ class Conformal(NamedTuple):
     error: Float[Array, "cuts"]
     room: Float[Array, "cuts"]
     spread: Float[Array, "cuts"] | None = None
+    rates: Float[Array, "4 cuts+3"] | None = None
 
     @classmethod
     def of(cls, scores: Scores, unit: Float[Array, "K"], data: Data) -> "Conformal":
@@ -73,13 +83,18 @@ class Conformal(NamedTuple):
         count, by_class = dot(unlabelled, above), dot(members[:-1], above)
         known, variance = dot(unit, by_class) + heaviest, dot(unit**2, by_class) + heaviest**2
         rate, sizes = (count + 1) / (m + 2), members[:-1].sum(1, keepdims=True)
+        least = jnp.where(sizes > 0, by_class / sizes, 1).min(0)
+        rates = jnp.stack([count / m, known, variance * (1 - jnp.minimum(known, 1)), least])
+        fall = np.exp(-_FALL * np.outer([0, 1, 2, 1], _BEYOND)).astype(m.dtype)
+        far = dot(unlabelled, score[:, None] > cuts[0] + _BEYOND[None].astype(m.dtype)) / m
         return cls(
             jnp.where(data.weights_test > 0, tails, jnp.inf),
             data.weights_test,
             count / m - known,
             _null_error(count, m, known, known / variance),
-            1 - jnp.where(sizes > 0, by_class / sizes, 1).min(0),
-            jnp.sqrt(rate * (1 - rate) / m + variance * (1 - jnp.minimum(known, 1))),
+            1 - least,
+            jnp.sqrt(rate * (1 - rate) / m + rates[2]),
+            jnp.hstack([rates, (rates[:, :1] * fall).at[0].set(far)]),
         )
 
     @property
@@ -94,8 +109,7 @@ class Conformal(NamedTuple):
 
     def at_least(self, level: Float[Array, ""] | float) -> Float[Array, ""]:
         """A lower confidence bound on the novel share."""
-        tail = jnp.asarray((1 - level) / len(self.excess), self.error.dtype)
-        z = 2**0.5 * lax.erf_inv(1 - 2 * tail)
+        z = self._quantile(level)
         bounds = self.excess - z * self.error
         if self.spread is not None:  # on the log scale, where a small count is less skewed
             excess = jnp.maximum(self.excess, 1e-12)
@@ -103,6 +117,26 @@ class Conformal(NamedTuple):
                 bounds, excess * jnp.exp(-jnp.maximum(z, 0) * self.spread / excess)
             )
         return jnp.clip((bounds / self.room).max(), 0, 1)
+
+    def under_drift(self, drift: Float[Array, ""], level: Array) -> Float[Array, ""]:
+        """`at_least`, if each known class may have drifted so far.
+
+        The unlabelled rate has Wilson's bound, and the known one a gamma's. Their errors are joined
+        as in Newcombe's (1998) interval for a difference of proportions.
+        """
+        assert self.rates is not None
+        (seen, known, variance, least), z, m = self.rates, self._quantile(level), self.weights.sum()
+        half = z * jnp.sqrt((seen * (1 - seen)).clip(0) / m + (z / m) ** 2 / 4)
+        fewest = (seen + z**2 / (2 * m) - half) / (1 + z**2 / m)
+        most = known + z * jnp.sqrt(variance) + (z**2 - 1) / 3 * variance / known
+        known, most, least = ndtr(ndtri(jnp.stack([known, most, least]).clip(0, 1)) + drift)
+        excess = seen - known - jnp.hypot(seen - fewest, most - known)
+        return jnp.clip((excess / (1 - least).clip(_LEAST_TAIL)).max(), 0, self.at_least(level))
+
+    def _quantile(self, level: Float[Array, ""] | float) -> Float[Array, ""]:
+        """The normal quantile of a bound at one cut."""
+        tail = jnp.asarray((1 - level) / len(self.excess), self.error.dtype)
+        return 2**0.5 * lax.erf_inv(1 - 2 * tail)
 
     def detectable(self, unit: Float[Array, "K"]) -> Float[Array, ""]:
         """The least share that the test would usually find, if it outscored every labelled row."""

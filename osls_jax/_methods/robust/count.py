@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from scipy import special
@@ -27,6 +28,7 @@ from osls_jax._methods.robust.scores import Scores
 from osls_jax._model import folds
 from osls_jax._model.data import Data, pooled_weights
 from osls_jax._model.numerics import dot, solve_definite
+from osls_jax._solvers.fit import rows_needed
 from osls_jax._support.storing import pytree
 
 # Choices are made at this size and normal quantile, so that the level does not pick the estimate.
@@ -34,7 +36,11 @@ SIGNIFICANCE, _Z = 0.05, 1.96
 # The upper end assumes that half of the novel rows outscore this share of the labelled ones, or in
 # a large sample all but so many, without which no number of rows would bound a rare class closely.
 OUTSCORED, _ALL_BUT = 0.95, 75
-LOOSELY_OUTSCORED = 0.7  # where the MELE's model holds, since that is for a class that overlaps
+# A class that is not seen to stand clear may overlap the known ones as those do each other. It need
+# outscore only all but this many times their error rate, down to what holds on the paper's design.
+_PER_ERROR, _LOOSELY_OUTSCORED = 2.5, 0.7
+_MOST_OVERLAP = 2 / 3  # a class that just meets the strict assumption has an `overlap` of 0.6
+_PLAINLY = 0.005  # the p-value above which a class shows only its tip, which always looks clear
 # The shares of labelled rows below the thresholds, closest together near 1, where the best usually
 # lies. One more threshold, the last, keeps every row.
 _KEPT = 1 - np.linspace(0.93, 0, 40) ** 2
@@ -69,6 +75,7 @@ class ThresholdCount(NamedTuple):
         strict: the same at the upper end's threshold, each over the part of it that is seen there.
         loose: the same under the weaker assumption.
         outscored: the share of labelled rows that half of the novel ones are taken to outscore.
+        kept: the share of labelled rows below the thresholds, on average. Version 0.4.0 had none.
     """
 
     pi: Float[Array, "K+1"]
@@ -79,16 +86,19 @@ class ThresholdCount(NamedTuple):
     loose: Float[Array, "2"]
     outscored: Float[Array, ""]
     conformal: Conformal
+    kept: Float[Array, ""] | None = None
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest novel share that the MELE may have."""
         return self.conformal.at_least(1 - SIGNIFICANCE), self.loose[0] + _Z * self.loose[1]
 
-    @property
-    def least(self) -> Float[Array, ""]:
-        """The novel share's 95% lower end, from its standard error alone."""
-        return self.counted[0] - _Z * self.counted[1]
+    def under_drift(self, drift: Array) -> Float[Array, "K+1"]:
+        """The shares, if so much drift has lifted known rows above the thresholds."""
+        assert self.kept is not None
+        lifted = (1 - self.pi[-1]) * (self.kept / ndtr(ndtri(self.kept) - drift) - 1)
+        lifted = jnp.where(drift > 0, lifted.clip(0, self.pi[-1]), 0)
+        return self.pi + lifted * jnp.append(self.nearest, -1)
 
     def shares(self, level: Array) -> Shares:
         """The shares with their intervals."""
@@ -130,8 +140,14 @@ def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""],
     errors = jnp.hypot(standard_errors(known, kept, sizes, unseen), 1 / sizes[-1])
     nearest = with_novel((if_none - known).clip(0) + _UNSEEN_SHARE * if_none, 0)[:-1]
     outscored = jnp.maximum(1 - _ALL_BUT / sizes[:-1].sum(), OUTSCORED)
-    strict, loose = upper_bounds(novel, errors, counted, jnp.append(outscored, LOOSELY_OUTSCORED))
     estimate = corrected(counted, dot(weights, noise), test.p_value < SIGNIFICANCE)
+    overlap = (1 - novel[_CLEAR] / (estimate + 1e-9)).clip(0, 1)
+    clear = (test.p_value < _PLAINLY) & (overlap < _MOST_OVERLAP)
+    few = sizes.min() < rows_needed(data.x_train.shape[1])  # the looser end would then be near 1
+    confused = 1 - dot(jnp.diag(everything[0]), if_none)
+    overlapping = jnp.clip(1 - _PER_ERROR * confused, _LOOSELY_OUTSCORED, outscored)
+    both = jnp.append(jnp.where(clear | few, outscored, overlapping), _LOOSELY_OUTSCORED)
+    strict, loose = upper_bounds(novel, errors, counted, both)
     estimate = jnp.where(says_nothing(test, strict), 0, estimate)
     pi = with_novel((known - (estimate - counted) * nearest).clip(1e-9 * if_none), estimate)
     found = ThresholdCount(
@@ -141,10 +157,11 @@ def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""],
         jnp.stack([counted, dot(weights, errors)]),
         strict,
         loose,
-        outscored,
+        both[0],
         test,
+        dot(weights, jnp.asarray(np.append(_KEPT, 1), weights.dtype)),
     )
-    return found, (1 - novel[_CLEAR] / (pi[-1] + 1e-9)).clip(0, 1), test.detectable(unit)
+    return found, overlap, test.detectable(unit)
 
 
 def says_nothing(test: Conformal, strict: Float[Array, "2"]) -> Bool[Array, ""]:

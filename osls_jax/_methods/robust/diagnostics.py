@@ -2,7 +2,7 @@
 
 A novel class adds rows that score high, and leaves the known ones in place. So among the rows that
 score low, each class's ranks are as uniform in the sample as among the labelled rows. Drift tilts
-them upwards, or leaves no such rows at all, in any number of dimensions.
+them upwards, in any number of dimensions, and the tilt says by how much.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy.special import ndtr, ndtri
 
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.count import ThresholdCount
@@ -21,10 +22,16 @@ from osls_jax._support.storing import pytree
 
 _LOW = 0.85  # the share of a class's labelled rows that score low; above, a novel class overlaps
 _CRITICAL = 3.0  # standard errors, since drift that is wrongly found costs far more than 5% would
-_LEAST_TILT = 0.02  # which a small overlapping class gives, however many the rows
-# The density ratio model can fit classes that have all moved, but only by calling most rows novel.
-MOST_OVERLAPPING = 0.55
-_VANISHED = 0.15  # of their labelled share, below which the novel rows' neighbours have vanished
+# Drifts, in standard deviations: one that samples often show, and the most that a count allows for.
+MAX_DRIFT, MOST_COUNTED = 1.0, 0.5
+# The novel rows' neighbours have vanished if they keep less than this of their labelled share: in
+# the sample, and among its known rows, which a large novel class leaves in proportion.
+_VANISHED, _VANISHED_AMONG_KNOWN = 0.15, 0.4
+_ALL_NOVEL = 0.95  # the count from which no known row is left, since it errs by as much as the rest
+# The tilt of the low rows if the scores' normal quantiles have all risen by so much.
+_SIZES = np.linspace(-2, 6, 161)[:, None]
+_BELOW = ndtr(ndtri(_LOW * (np.arange(400) + 0.5) / 400) - _SIZES) / ndtr(ndtri(_LOW) - _SIZES)
+_TILTS = 0.5 - _BELOW.mean(1)
 
 
 @pytree
@@ -32,7 +39,7 @@ class Diagnostics(NamedTuple):
     """What the count showed besides the shares. Each number is NaN if nothing could be counted.
 
     Attributes:
-        drift: whether the test of drift rejects.
+        drift: whether the known classes have moved too far to count them.
         tilt: among the rows that score low, the sample's mean rank less the labelled rows'.
         tilt_error: its standard error, if nothing has drifted.
         remaining: the estimated share of the known classes that the novel rows lie nearest to,
@@ -62,19 +69,23 @@ class Diagnostics(NamedTuple):
         blank: Any = np.full(like.shape, np.nan, like.dtype)
         return cls(np.zeros(like.shape, bool), *[blank] * 7, check, blank)  # type: ignore
 
-    @property
-    def is_tilted(self) -> Bool[Array, ""]:
-        """Whether the tilt is significant."""
-        return (self.tilt > _CRITICAL * self.tilt_error) & (self.tilt > _LEAST_TILT)
+    def drift_size(self, errors: float = 0) -> Float[Array, ""]:
+        """The drift, in standard deviations, that gives the tilt plus so many standard errors."""
+        tilts, sizes = (each.astype(self.tilt.dtype) for each in (_TILTS, _SIZES[:, 0]))
+        return jnp.interp(self.tilt + errors * self.tilt_error, tilts, sizes)
 
 
-def finds_drift(found: Diagnostics, excused: Bool[Array, ""]) -> Bool[Array, ""]:
-    """The test of drift.
+def finds_drift(found: Diagnostics, pi: Float[Array, "K+1"], errors: float = 0) -> Bool[Array, ""]:
+    """Whether the drift is large, a class has vanished, or no known row is left.
+
+    With one known class, a tilt is just what a novel class that overlaps it gives.
 
     Args:
-        excused: whether a novel class that overlaps the known ones could explain any tilt.
+        errors: as in `drift_size`.
     """
-    return (found.is_tilted & ~excused) | (found.remaining < _VANISHED)
+    large = (found.drift_size(errors) > MOST_COUNTED) & (found.tilt > _CRITICAL * found.tilt_error)
+    vanished = found.remaining < jnp.minimum(_VANISHED, _VANISHED_AMONG_KNOWN * (1 - pi[-1]))
+    return large & (len(pi) > 2) | vanished | (pi[-1] > _ALL_NOVEL)
 
 
 def tilt(scores: Scores, data: Data) -> tuple[Float[Array, ""], Float[Array, ""]]:

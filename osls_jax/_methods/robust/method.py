@@ -1,28 +1,25 @@
 """Shares, classes and guarantees that hold when the sample is small or the model is wrong."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import check_level
-from osls_jax._methods.mele import Mele, MeleResult
+from osls_jax._inference.cutoff import Cutoff
+from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._methods.mele import Mele, MeleResult, with_ends
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
 from osls_jax._methods.result import UNRECORDED, Either, Result
 from osls_jax._methods.robust import classifier, diagnostics, mele_checks
 from osls_jax._methods.robust.conformal import Conformal
-from osls_jax._methods.robust.count import (
-    LOOSELY_OUTSCORED,
-    OUTSCORED,
-    ThresholdCount,
-    count,
-    says_nothing,
-)
+from osls_jax._methods.robust.count import OUTSCORED, ThresholdCount, count, says_nothing
 from osls_jax._methods.robust.diagnostics import Diagnostics
 from osls_jax._methods.robust.features import make_features
 from osls_jax._methods.robust.mele_checks import Check
@@ -32,8 +29,11 @@ from osls_jax._model.data import Data, check_data, data_status
 from osls_jax._model.numerics import nan_if, optional, select
 from osls_jax._model.status import Status, first_status, succeeded
 from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers.fit import SolverName
+from osls_jax._solvers.fit import SolverName, rows_needed
 from osls_jax._support.storing import pytree
+
+UNCHANGED = "looks the same in both samples"
+_MOST_DRIFT, _HALVINGS = 16, 24  # the range in which the tipping point is sought, and how finely
 
 
 @pytree
@@ -45,6 +45,7 @@ class RobustResult(Result):
         used_model: whether the MELE is the answer.
         at_least: a one-sided lower confidence bound on the novel share, which needs no model.
         p_value: of "no novel class", which needs none either.
+        tipping_point: the least drift, in standard deviations, at which `sensitivity` is 0.
         diagnostics: the test of drift, the checks on the MELE, and how far the classes overlap.
         repeats: how many labelled and unlabelled rows were merged into others that they repeat.
         mele: the MELE's own result, if it is the answer; otherwise None, or NaN in `jit`.
@@ -53,16 +54,45 @@ class RobustResult(Result):
     used_model: Bool[Array, ""]
     at_least: Float[Array, ""]
     p_value: Float[Array, ""]
+    tipping_point: Float[Array, ""] | None = None
     diagnostics: Diagnostics | None = dataclasses.field(default=None, metadata=UNRECORDED)
     repeats: Int[Array, "2"] | None = dataclasses.field(default=None, metadata=UNRECORDED)
     mele: MeleResult | None = dataclasses.field(default=None, repr=False, metadata=UNRECORDED)
     _count: ThresholdCount | None = dataclasses.field(default=None, repr=False)
+    _level: Any = dataclasses.field(default=None, repr=False)
+    _apart: Any = dataclasses.field(default=None, repr=False)  # the MELE's `drift_to_explain`
+
+    def sensitivity(self, drifts: ArrayLike) -> Float[Array, "..."]:
+        """For each drift, a lower confidence bound on the novel share, at the result's level.
+
+        Args:
+            drifts: how far each known class may have moved, in standard deviations.
+        """
+        checks.one_result(self.pi)
+        if self._count is None or self._level is None:
+            raise ValueError(
+                "This result has no bound under drift: it had too few rows to hold any out, or a "
+                "version before 0.5.0 stored it. Fit again, on enough rows."
+            )
+        drifts = checks.numeric(drifts, "drifts")
+        checks.require(drifts, drifts >= 0, "drifts", "give standard deviations of 0 or more")
+        return _sensitivity(self, drifts.astype(self.pi.dtype))
+
+    def _least(self, drift: Array) -> Float[Array, ""]:
+        """The count's bound, or the MELE's lower end if no such drift gives its novel class."""
+        assert self._count is not None
+        least = jnp.minimum(
+            self._count.conformal.under_drift(drift, self._level), self._count.pi[-1]
+        )
+        if self.mele is None or self.mele.lower is None:
+            return least
+        return jnp.where(self.used_model & (drift < self._apart), self.mele.lower[-1], least)
 
     @property
     def assumption(self) -> str:
         """What these shares take for granted, in words."""
         checks.one_result(self.pi)
-        unchanged = "each known class looks the same in both samples"
+        unchanged = f"each known class {UNCHANGED}"
         if self.used_model:
             return f"{unchanged}, and the density ratio model holds"
         outscored = getattr(self._count, "outscored", OUTSCORED)  # older releases stored none
@@ -82,15 +112,16 @@ class RobustResult(Result):
 
     def _at(self, key: PRNGKeyArray, data: Data, mele: Mele) -> "RobustResult":
         """A concrete result, with its intervals and its bound at this MELE's level."""
+        level = check_level(mele.level, data)
         if (own := self.mele) is not None:
             data = dataclasses.replace(data, batch=None)
-            if self.repeats is not None and np.any(self.repeats):
-                data = find_repeats(data).merged(data)
-            own = mele._with_intervals(key, data, own)
+            # Earlier versions stored no tipping point, and had only the paper's cut-off.
+            cutoff: Cutoff = "chi2" if self.tipping_point is None else "auto"
+            own = _with_ends(own, find_repeats(data).merged(data), level, cutoff)
         if own is not None and self._count is None:
             ends: dict[str, Any] = {"lower": own.lower, "upper": own.upper, "status": own.status}
             return dataclasses.replace(self, **ends, mele=own)
-        return _answered(dataclasses.replace(self, mele=own), check_level(mele.level, data))
+        return _answered(dataclasses.replace(self, mele=own), level)
 
 
 @pytree
@@ -126,7 +157,7 @@ class Robust(Method[RobustResult]):
 
     def _estimate(self, key: PRNGKeyArray, data: Data, scores: Array | None = None) -> RobustResult:
         data, mele = dataclasses.replace(data, batch=None), Mele(**vars(self))
-        return count_or_mele(key, data, find_repeats(data), mele, scores, fall_back=False)
+        return count_or_mele(key, data, find_repeats(data), mele, scores)
 
     def _with_intervals(self, key: PRNGKeyArray, data: Data, result: RobustResult) -> RobustResult:
         return result._at(key, data, Mele(**vars(self)))
@@ -187,24 +218,29 @@ def count_or_mele(
     repeats: Repeats,
     mele: Mele,
     given: Array | None,
-    *,
-    fall_back: bool,
+    drifted: Callable[[Diagnostics, Array], Any] | None = None,
 ) -> RobustResult:
     """The robust count, or the MELE if that passes its checks.
 
     Args:
         given: the caller's own scores.
-        fall_back: whether the MELE stands in if there are too few rows to count.
+        drifted: `Auto`'s test of whether it has no use for the MELE, from the diagnostics and the
+            count. Given this, the MELE also stands in if there are too few rows to count.
     """
     level, data = check_level(mele.level, data), repeats.merged(data)
     (n, width), check = data.x_train.shape, checks.cast(int(Check.FEW_ROWS), np.int32)
     fitted, p_value = None, checks.cast(np.nan, level.dtype)
-    if fall_back or min(n / data.num_known, len(data.x_test)) >= mele_checks.rows_needed(width):
+    rows, fall_back = min(n / data.num_known, len(data.x_test)), drifted is not None
+    if may_fit := fall_back or rows >= rows_needed(width):
         check = mele_checks.check_rows(data, fall_back=fall_back)
-        fitted = optional(check != Check.FEW_ROWS, lambda: mele._estimate(key, data))
-    if fitted is not None and not checks.is_traced(check) and check == Check.CANNOT_COUNT:
-        own: dict[str, Any] = {"at_least": p_value, "p_value": p_value, "repeats": repeats.counts}
-        own |= {"diagnostics": Diagnostics.unknown(check, level), "mele": fitted}
+    if may_fit and not checks.is_traced(check) and check == Check.CANNOT_COUNT:
+        fitted = mele._estimate(key, data)
+        own: dict[str, Any] = dict.fromkeys(("at_least", "p_value", "tipping_point"), p_value)
+        own |= {
+            "diagnostics": Diagnostics.unknown(check, level),
+            "mele": fitted,
+            "repeats": repeats.counts,
+        }
         own |= {"used_model": checks.cast(True, bool), "classifier": fitted.classifier}
         return RobustResult(fitted.pi, status=fitted.status, **own)
 
@@ -213,11 +249,21 @@ def count_or_mele(
     scores = score(fold_key, data, features, given)
     counted, found, status = _counted(scores, data, level)
     model = classifier.train(features, scores, data, counted.pi)
+    if may_fit:
+        moved = drifted is not None and drifted(found, counted.pi)
+        check = mele_checks.check_count(check, data, scores, counted, moved)
+        fitted = optional(mele_checks.is_used(check), lambda: mele._estimate(key, data))
     if (bare := fitted) is not None:
         check, p_value = mele_checks.check_fit(check, bare.fit, data, scores, counted)
-        fitted = optional(mele_checks.is_used(check), lambda: mele._with_intervals(key, data, bare))
+        fitted = optional(mele_checks.is_used(check), lambda: _with_ends(bare, data, level, "auto"))
     found = found._replace(mele_check=check, fit_p_value=p_value)
-    return _answered(_result(counted, model, found, status, repeats, fitted), level)
+    return _answered(_result(counted, model, found, status, repeats, fitted, data), level)
+
+
+def _with_ends(mele: MeleResult, data: Data, level: Any, cutoff: Cutoff) -> MeleResult:
+    """For merged data, whose weights serve as counts though they are fractional."""
+    ends = intervals_within(mele.fit, data, normal_quantile(level), cutoff=cutoff)
+    return with_ends(mele, ends, data)
 
 
 @compiled
@@ -245,7 +291,7 @@ def _counted(
         (says_nothing(counted.conformal, counted.strict), Status.CANNOT_TELL),
     )
     found = Diagnostics(False, *own, 0, 0)  # type: ignore[arg-type]
-    return counted, found, status
+    return counted, found._replace(drift=diagnostics.finds_drift(found, counted.pi)), status
 
 
 @compiled
@@ -256,6 +302,7 @@ def _result(
     status: Array,
     repeats: Repeats,
     mele: MeleResult | None,
+    data: Data,
 ) -> RobustResult:
     """With no intervals yet. Every float of the count is NaN if its status is a failure."""
     test, check = counted.conformal, found.mele_check
@@ -268,16 +315,9 @@ def _result(
         mele = nan_if(~mele_checks.is_used(check), mele)
         model = Either(mele_checks.is_used(check), mele.classifier, model)
     used, p_value = mele_checks.is_used(check), counted.conformal.p_value
-    # In a small sample the count is blind to a class that overlaps the rest, as the model allows.
-    overlapping = check == Check.NO_CLEAR_CLASS
-    blind = overlapping & (counted.outscored == OUTSCORED)
-    counted = counted._replace(
-        strict=jnp.where(blind, counted.loose, counted.strict),
-        outscored=jnp.where(blind, LOOSELY_OUTSCORED, counted.outscored),
-    )
-    # With one known class, or under the model, a tilt is what an overlapping class gives.
-    explained = mele is not None and mele.pi[-1] < diagnostics.MOST_OVERLAPPING
-    drift = diagnostics.finds_drift(found, overlapping | explained | (len(counted.pi) == 2))
+    apart = None if mele is None else mele_checks.drift_to_explain(mele, data)
+    # A novel class that overlaps the rest tilts the ranks too, and the MELE can show it to be one.
+    drift = found.drift & ~failed & ~(used & (apart is not None and apart > diagnostics.MAX_DRIFT))
     return RobustResult(
         counted.pi,
         status=status,
@@ -285,10 +325,12 @@ def _result(
         used_model=used,
         at_least=p_value,
         p_value=p_value,
+        tipping_point=p_value,
         diagnostics=found._replace(drift=drift, mele_check=check),
         repeats=repeats.counts,
         mele=mele,
         _count=counted,
+        _apart=apart,
     )
 
 
@@ -302,7 +344,23 @@ def _answered(result: RobustResult, level: Array) -> RobustResult:
         found = select(result.used_model, (mele.pi, mele.lower, mele.upper, mele.status), found)
     at_least = jnp.minimum(counted.conformal.at_least(level), found[0][-1])
     answer = dict(zip(("pi", "lower", "upper", "status"), found, strict=True))
-    return dataclasses.replace(result, **answer, at_least=at_least)
+    result = dataclasses.replace(result, **answer, at_least=at_least)
+    if result.tipping_point is None:  # as in those that earlier versions stored
+        return result
+    result = dataclasses.replace(result, _level=level)
+
+    def halve(_: Array, ends: Array) -> Array:
+        return ends.at[(result._least(ends.mean()) == 0).astype(int)].set(ends.mean())
+
+    widest = jnp.where(result._least(0 * level) > 0, _MOST_DRIFT, 0 * at_least)
+    tipping_point = lax.fori_loop(0, _HALVINGS, halve, jnp.stack([0 * widest, widest]))[1]
+    return dataclasses.replace(result, tipping_point=tipping_point)
+
+
+@compiled
+def _sensitivity(result: RobustResult, drifts: Array) -> Array:
+    bounds = jax.vmap(result._least)(drifts.ravel()).reshape(drifts.shape)
+    return jnp.where(drifts >= 0, bounds, jnp.nan)
 
 
 def check_scores(value: Any, data: Data) -> Float[Array, "N"]:

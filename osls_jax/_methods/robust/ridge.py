@@ -11,6 +11,7 @@ from osls_jax._methods import weighted
 from osls_jax._model.numerics import dot, transposed
 
 _PENALTIES = np.logspace(-3.5, 2, 12)  # for rows of mean weight 1 and mean squared length 1
+_SLIGHT = 2  # the place there of one that all but interpolates, yet is stable in float32
 _MOST_LEVERAGE = 1 - 1e-5  # at 1, a row's leave-one-out value would be 0 / 0
 _AT_ONCE = 2**20  # targets times rows, beyond which the penalties take turns
 
@@ -63,13 +64,13 @@ class Ridge(NamedTuple):
         """Each row's Mahalanobis distance from the centre, at a penalty of 1."""
         return jnp.sqrt(dot(self.gains[np.searchsorted(_PENALTIES, 0.99)], self.rotated**2))
 
-    def fit(self, targets: Float[Array, "T N"]) -> Regression:
-        """Regress all the targets, with the penalty whose leave-one-out error is least."""
+    def fit(self, targets: Float[Array, "T N"], *, closely: bool = False) -> Regression:
+        """Regress the targets, with the penalty of least leave-one-out error, or a slight one."""
         means = weighted.mean(targets, self.weights)
         centred = targets - means[:, None]
         moments = dot(centred * self.weights[None], self.rotated.T)
 
-        def predict(penalty: Array) -> tuple[Array, Array]:
+        def predict(penalty: Array | int) -> tuple[Array, Array]:
             fitted = dot(moments * self.gains[penalty][None], self.rotated)
             return fitted, (centred - fitted) / (1 - self.leverages[penalty])[None]
 
@@ -78,7 +79,7 @@ class Ridge(NamedTuple):
             jnp.arange(len(_PENALTIES)),
             batch_size=len(_PENALTIES) if targets.size <= _AT_ONCE else None,
         )
-        best = errors.argmin()
+        best = _SLIGHT if closely else errors.argmin()
         fitted, residuals = predict(best)
         slopes = dot(moments * self.gains[best][None], self.axes.T)
         intercepts = means - dot(slopes, self.centre)

@@ -24,6 +24,7 @@ FOLDS = 5
 _PRIOR = (1.2, 0.5, 0.7, 0.7, 0.4)
 _NEAREST, _NEIGHBOURS = 3, 12  # that give the distance, and the ratio of distances
 _CANDIDATES = 2560  # of each sample, among which neighbours are sought, so that the cost is linear
+_LARGE, _FEWER = 2**15, 512  # in a sample beyond the first, those would take most of the time
 _BLOCK = 256  # rows whose distances are held at a time
 # Bounds on a squared distance, whose mean is 1. A copy has the first, a missing neighbour the last.
 _TOUCHING, _FARTHEST = 1e-4, 1e3
@@ -116,10 +117,11 @@ def log_distances(z: Float[Array, "d N"], data: Data, ranks: Int[Array, "N"]) ->
     rows, used = jnp.arange(z.shape[1], dtype=jnp.int32), pooled_weights(data) > 0
     sizes = folds.sizes(data)[0][folds.sample_of(data)].astype(z.dtype)
     places = jnp.where(used, (ranks.astype(z.dtype) + 0.5) / sizes, 2)
+    most = _FEWER if max(len(data.x_train), len(data.x_test)) > _LARGE else _CANDIDATES
 
     def to(sample: Int[Array, "n"]) -> Float[Array, "N neighbours"]:
-        if len(sample) > _CANDIDATES:
-            sample = sample[jnp.argsort(places[sample])[:_CANDIDATES]]
+        if len(sample) > most:
+            sample = sample[jnp.argsort(places[sample])[:most]]
 
         def nearest(block: Int[Array, "B"]) -> Array:
             allowed = used[sample][None] & (sample[None] != block[:, None])
