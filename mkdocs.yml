@@ -13,6 +13,7 @@ nav:
       - Cohorts and monitoring: cohorts.md
       - Many samples in one likelihood: joint.md
       - A rare class, and its clusters: rare.md
+      - Texts: texts.md
       - Many features, small shares: harder-cases.md
       - Monte Carlo studies: studies.md
       - Two recipes: recipes.md

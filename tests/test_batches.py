@@ -102,22 +102,28 @@ def test_small_batches_do_not_narrow_the_lower_end():
 
 
 @pytest.mark.slow
-def test_batches_that_differ_widen_the_answer_downwards_though_the_sample_has_not_drifted():
-    def widening(move):
+def test_batches_that_differ_set_the_size_of_the_drift_and_widen_the_count():
+    def told_and_not(move):
         sample, batch = samples.batches(move=move)
         rng = np.random.default_rng(1)  # the sample is of the same batches, mixed
         offsets = sample.x - samples.three(spread=3).x
         sample = sample._replace(u=samples.three(spread=3).u + rng.choice(offsets, 400))
         told, alone = fitted(sample, batch), fitted(sample, None)
-        assert not told.details_.drifted
-        assert_array_equal(told.proportions_, alone.proportions_)
-        assert_array_equal(told.intervals()[:, 0], told.if_unchanged_.lower)
-        return told.intervals()[-1] - alone.intervals()[-1], told.summary()
+        assert not alone.details_.drifted
+        assert_array_equal(told.if_unchanged_.pi, alone.if_unchanged_.pi)
+        lower, upper = told.intervals()[-1]
+        assert lower < TRUTH[-1] < upper
+        return told, told.if_unchanged_.lower[-1] - alone.if_unchanged_.lower[-1]
 
-    (down, _), summary = widening(2)
-    assert down < -0.1
-    assert "overstated the novel share by about" in summary
-    assert np.abs(widening(0)[0]).max() < 0.04
+    told, down = told_and_not(2)
+    assert (told.details_.drifted, down < -0.1, told.trials_["drift"] > 0.5) == (True,) * 3
+    assert "overstated the novel share by about" in told.summary()
+    told, down = told_and_not(0)
+    assert (told.details_.drifted, abs(down) < 0.04, told.trials_["drift"] < 0.2) == (
+        False,
+        True,
+        True,
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -210,3 +210,6 @@ def test_the_joint_likelihood_answers_only_where_its_model_holds(move):
         codes = np.unique(sample[used], return_inverse=True)[1]
         expected = osls.fit(osls.make_data(x, y, u[used], sample=codes)).pi
         assert_allclose(shares_of(model)[joint], expected, atol=1e-5)
+        for each in model.cohort_.samples.values():  # a sample's own drift is still allowed for
+            assert each["upper"][-1] >= each["if_unchanged"]["upper"][-1] - 1e-9
+            assert each["lower"][-1] == 0 or each["tipping_point"] > 1

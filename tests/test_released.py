@@ -73,6 +73,14 @@ def test_a_released_file_of_checks_gives_the_answer_that_it_gave():
         assert_allclose(found[name], value, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning", "ignore:Trying to unpickle")
+def test_a_released_estimator_finds_its_tipping_point_and_a_released_result_says_how_to():
+    model = pickle.loads(PINS["v4, auto, checked"][0])
+    assert_allclose(model.sensitivity([0, model.tipping_point_]), [model.at_least_, 0])
+    with pytest.raises(ValueError, match="Fit again"):
+        pickle.loads(PINS["v4, Auto, a slight drift"][0]).sensitivity(1)
+
+
 @pytest.fixture(scope="module")
 def stored():
     return pickle.loads((RELEASED / "pickles_v1.pkl").read_bytes())

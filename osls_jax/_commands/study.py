@@ -31,6 +31,7 @@ HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and ac
 _BASELINES = {"pulse": False, "pulse-linear": False, "mul-pu": True, "closed-set": True}
 _METHODS = (*settings.BY_NAME, *_BASELINES)
 _SHORT_STUDY = 3000  # replicates in all, up to which full optimisation would not repay its time
+_SINCE_0_5 = (".tipping_point", ".ambiguous")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -194,8 +195,11 @@ def _write_replicates(path: Path, studies: Mapping[float, simulation.Study], see
             {"first_share": np.full(len(study), share), **columns_of(study)}
             for share, study in studies.items()
         ]
-        # Columns that 0.2.0 lacked go last, so that none of its own moves.
-        columns = sorted(joined(tables).items(), key=lambda c: c[0].endswith((".fdr", ".power")))
+        # Later releases' columns go last, in turn, so that no released one moves.
+        columns = sorted(
+            joined(tables).items(),
+            key=lambda c: (c[0].endswith(_SINCE_0_5), c[0].endswith((".fdr", ".power"))),
+        )
         files.write_columns(path, dict(columns))
 
 

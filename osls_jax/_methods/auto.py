@@ -149,7 +149,11 @@ def _is_large(
     found: Diagnostics, pi: Array, batches: Array | None, max_drift: Array, *, errors: float
 ) -> Bool[Array, ""]:
     """Whether the sample or the labelled batches show more drift than a count can allow for."""
-    large = finds_drift(found, pi, errors) | (batches is not None and batches[0] > MOST_COUNTED)
+    large = finds_drift(found, pi, errors)
+    if batches is not None:
+        # The sample may lie as far off as any batch. But `Drift` cannot see a novel majority, so
+        # that is given up only if the batches do on average.
+        large |= jnp.where(pi[-1] > 0.5, batches[0], batches[2]) > MOST_COUNTED
     return large & (max_drift > 0)
 
 
@@ -159,10 +163,10 @@ def _choose(still: RobustResult, moved: DriftResult, max_drift: Array) -> tuple[
     found, count, batches = still.diagnostics, still._count, moved.trials and moved.trials.drift
     assert found is not None
     assert count is not None
-    least, size, most = (found.drift_size(errors) for errors in (-_ERRORS, 0, _ERRORS))
+    least, most = found.drift_size(-_ERRORS), found.drift_size(_ERRORS)
     novel, many, allowed = count.pi[-1], len(count.pi) > 2, max_drift > 0
-    imitated = allowed & (still._apart is not None and still._apart <= max_drift)
-    check = jnp.where(imitated & (found.mele_check == 0), Check.IMITATED, found.mele_check)
+    imitated = allowed & (found.mele_check == Check.PASSED) & (still._apart <= max_drift)
+    check = jnp.where(imitated, Check.IMITATED, found.mele_check)
     used = is_used(check)
     surely, drifted = (
         ~used & _is_large(found, count.pi, batches, max_drift, errors=e) for e in (-_ERRORS, 0)
@@ -170,7 +174,7 @@ def _choose(still: RobustResult, moved: DriftResult, max_drift: Array) -> tuple[
     # Where most rows are called novel, too few others may be left to bound the drift.
     unmeasured = allowed & ~used & (novel > 0.5) & (most > _UNMEASURED)
     unclear = unmeasured & ~surely & (found.separation - most < NOVEL_DISTANCE)
-    drifted |= unclear & many & (found.separation - size < NOVEL_DISTANCE)
+    drifted = jnp.where(unclear, many & (found.separation < NOVEL_DISTANCE), drifted)
     seen = least * many
     seen = seen if batches is None else jnp.maximum(seen, batches[0] - _ERRORS * batches[1])
     pi = jnp.where(drifted, moved.pi, jnp.where(used, still.pi, count.under_drift(allowed * seen)))
@@ -217,11 +221,11 @@ def _allowing(result: AutoResult, still: RobustResult, moved: DriftResult, level
     if (limit := result._max_drift) is not None:  # version 0.4.0 stored none
         assert still._count is not None
         novel, count = result.pi[-1], still._count
-        lower, upper = select(result.used_model, own[:2], _hull(own, count.shares(level)[1:]))
-        lost = (lower[-1] - jnp.minimum(still._least(limit), novel)).clip(0)
-        lost = jnp.where((limit == 0) | result.used_model, 0, lost)
+        lower, upper = _hull(own, count.shares(level)[1:])
         # What the novel class may lose to drift goes to the known classes that it lies nearest to.
+        lost = (lower[-1] - jnp.minimum(still._least(limit), novel)).clip(0)
         ends = [lower.at[-1].add(-lost), (upper + lost * jnp.append(count.nearest, 0)).clip(0, 1)]
+        ends = select((limit == 0) | result.used_model, own[:2], ends)
         ambiguous = result._undecided | ~result.drifted & (ends[0][-1] == 0) & (own[0][-1] > 0)
         own[:2], other[:2] = select(result._undecided, [_hull(ends, other)] * 2, [ends, other[:2]])
         own[3] = jnp.minimum(own[3], novel)

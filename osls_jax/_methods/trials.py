@@ -58,7 +58,7 @@ class Trials(NamedTuple):
         count_spreads: the standard deviation that the batches add to the count's error: in a novel
             share that is too high, in one that is too low, and in a known share. `Auto` sets it.
         drift: how far the batches' known rows lie from the others, in standard deviations: the
-            mean over the trials, and its standard error. `Auto` sets that too.
+            mean over the trials, its standard error, and the largest. `Auto` sets that too.
     """
 
     done: Bool[Array, "trials"]
@@ -69,7 +69,7 @@ class Trials(NamedTuple):
     batches: Int[Array, ""]
     calibration: Calibration
     count_spreads: Float[Array, "3"] | None = None
-    drift: Float[Array, "2"] | None = None
+    drift: Float[Array, "3"] | None = None
 
 
 class Attempts(NamedTuple):
@@ -115,7 +115,7 @@ def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
 
 
 @compiled
-def _count_trials(key: PRNGKeyArray, data: Data) -> tuple[Float[Array, "3"], Float[Array, "2"]]:
+def _count_trials(key: PRNGKeyArray, data: Data) -> tuple[Float[Array, "3"], Float[Array, "3"]]:
     """The error beyond what sampling explains (DerSimonian and Laird, 1986), and the drift."""
 
     def one(key: Array, trial: Data, classes: Array) -> Float[Array, "5"]:
@@ -141,7 +141,9 @@ def _count_trials(key: PRNGKeyArray, data: Data) -> tuple[Float[Array, "3"], Flo
     trials = jnp.maximum(done.sum(), 1).astype(each.dtype)
     squares, drift, second = jnp.split(jnp.where(done[:, None], each, 0).sum(0) / trials, [3, 4])
     error = jnp.sqrt((second - drift**2).clip(0) / jnp.maximum(trials - 1, 1))
-    return jnp.sqrt(squares.clip(0)), jnp.append(drift, error)
+    return jnp.sqrt(squares.clip(0)), jnp.hstack(
+        [drift, error, jnp.where(done, each[:, 3], 0).max()]
+    )
 
 
 def _alone(data: Data) -> Data:

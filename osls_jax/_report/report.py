@@ -221,7 +221,7 @@ class Report:
                     f"These samples could show a share of {least:.2g}, if it stood clear "
                     "of the rest."
                 )
-        if self.curve is not None and self.curve["tipping_point"] > 0:
+        if self.curve is not None:
             lines.append(sensitivity.sentence(self.curve))
         if (named := self.novel_rows) is not None:
             lines.append(f"Novel rows at a false discovery rate of {self.fdr:g}: {named.sum()}")

@@ -19,7 +19,9 @@ def curve(result: RobustResult) -> dict[str, Any] | None:
 
 def sentence(found: dict[str, Any]) -> str:
     """The tipping point in words."""
+    if not found["tipping_point"]:
+        return "Tipping point: 0, since even with no drift there may be no novel class."
     return (
-        "To explain the novel class away, the known classes must have drifted by "
+        "Tipping point: for no class to be novel, the known ones must have drifted by "
         f"{found['tipping_point']:.2f} standard deviations or more."
     )

@@ -86,7 +86,7 @@ class RobustResult(Result):
         )
         if self.mele is None or self.mele.lower is None:
             return least
-        return jnp.where(self.used_model & (drift < self._apart), self.mele.lower[-1], least)
+        return jnp.where(drift < self._apart, self.mele.lower[-1], least)
 
     @property
     def assumption(self) -> str:
@@ -315,9 +315,10 @@ def _result(
         mele = nan_if(~mele_checks.is_used(check), mele)
         model = Either(mele_checks.is_used(check), mele.classifier, model)
     used, p_value = mele_checks.is_used(check), counted.conformal.p_value
-    apart = None if mele is None else mele_checks.drift_to_explain(mele, data)
+    apart = 0 if mele is None else mele_checks.drift_to_explain(mele, data)
+    apart = jnp.where(check == Check.PASSED, apart, jnp.zeros_like(p_value))
     # A novel class that overlaps the rest tilts the ranks too, and the MELE can show it to be one.
-    drift = found.drift & ~failed & ~(used & (apart is not None and apart > diagnostics.MAX_DRIFT))
+    drift = found.drift & ~failed & ~(apart > diagnostics.MAX_DRIFT)
     return RobustResult(
         counted.pi,
         status=status,
