@@ -39,7 +39,7 @@ def test_with_no_novel_class_it_reaches_zero_where_the_plain_interval_does_not()
         data = samples.one(seed, pi=(1, 0)).data()
         fit = osls.fit(data)
         found = osls.calibrated_intervals(jax.random.key(seed), fit, data, resamples=39)
-        ends.append([osls.intervals(fit, data).lower[-1], found.lower[-1]])
+        ends.append([osls.intervals(fit, data, cutoff="chi2").lower[-1], found.lower[-1]])
     plain, found = np.transpose(ends)
     assert np.sum(plain > 0) >= 4
     assert np.sum(found > 0) <= 2  # 0.2 are expected, and 3 have a chance of 0.1%

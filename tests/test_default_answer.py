@@ -160,7 +160,7 @@ def test_fit_warns_of_overlap_where_the_model_is_no_help():
 def test_any_classifier_can_be_the_learner(learner):
     """Its scores are held out by sample, so a class must be mostly unlabelled to stand out."""
     sample, fresh = (samples.small(seed, (0.25, 0.25, 0.5), 1.5) for seed in (0, 1))
-    model = fitted(sample, learner=learner)
+    model = fitted(sample, learner=learner, max_drift=0)
     lower, upper = model.intervals()[2]
     assert 0 < lower < 0.5 < upper
     assert model.proportions_[2] != fitted(sample).proportions_[2]

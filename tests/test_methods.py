@@ -67,7 +67,7 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
     y, far = np.arange(200) % 2, samples.one(0, spread=4).u
     apart = base.x + [[0, 9]] * y[:, None]
     cases = [
-        osls.make_data(base.x, y, base.u),
+        osls.make_data(apart, y, base.u),
         osls.make_data(base.x, y, far),
         osls.make_data(apart, y, np.resize(apart, (300, 2))[::-1] + 1.0),
         osls.make_data(x, y, base.u, weights_test=np.arange(300) < 2),

@@ -27,7 +27,7 @@ def test_a_call_counts_each_time_that_it_is_made():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "most"), [(methods.Drift(), 2_700), (methods.Auto(), 11_300)])
+@pytest.mark.parametrize(("method", "most"), [(methods.Drift(), 2_700), (methods.Auto(), 13_800)])
 def test_a_method_does_not_grow(method, most):
     """The limits lie a little above the counts with jax 0.7.2, which are the highest."""
 

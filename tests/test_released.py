@@ -34,6 +34,8 @@ def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_p
     for version in (1, 2, 3, 4):
         released = json.loads((RELEASED / f"surface_v{version}.json").read_text())
         for name, parts in released.items():
+            if name.endswith(" recorded"):  # one line of names, to which a release may add
+                parts, now[name] = parts[0].split(), " ".join(now[name]).split()
             assert set(parts) <= set(now[name]), name
             assert not [part for part in set(now[name]) - set(parts) if part.endswith(" required")]
 

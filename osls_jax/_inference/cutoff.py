@@ -117,7 +117,8 @@ def _without(
     problem = profile._replace(known=jnp.where(chosen & testable, 0, profile.known))
     fixed, point = lax.stop_gradient((problem, anchor.point))
     # A share that starts at 0 would leave it slowly, and the novel class may have taken all of one.
-    start = fixed.encode(point._replace(pi=point.pi + testable * point.pi[..., k, None] / k))
+    spare = jnp.where(testable, point.pi[..., k, None] / len(design.counts), 0)
+    start = fixed.encode(point._replace(pi=point.pi + spare))
     steps = jnp.where(testable & ~anchor.unusable, solver.max_steps, 0)
     point = problem.decode(at_maximum(solver.maximise(fixed, start, steps).z, problem, solver))
     objective = point.objective(design)

@@ -122,7 +122,7 @@ class Auto(Method[AutoResult]):
         own: dict[str, Any] = dict.fromkeys(("drifted", "ambiguous"), checks.cast(False, bool))
         own |= {"if_unchanged": still, "if_drifted": moved, "trials": trials, "_max_drift": limit}
         if still._count is not None:  # or else the MELE stands in
-            chosen, corrected = _choose(still, moved, limit)
+            chosen, corrected = _choose(still, moved, limit, ranked=scores is not None)
             own |= chosen
             count = getattr(still.classifier, "second", still.classifier)  # the MELE's is first
             shares = count, repeats.merged(bare), still._count.pi, own["pi"]
@@ -158,8 +158,14 @@ def _is_large(
 
 
 @compiled
-def _choose(still: RobustResult, moved: DriftResult, max_drift: Array) -> tuple[Any, Array]:
-    """The fields of the answer that no level changes, and whether its count is corrected."""
+def _choose(
+    still: RobustResult, moved: DriftResult, max_drift: Array, *, ranked: bool
+) -> tuple[Any, Array]:
+    """The fields of the answer that no level changes, and whether its count is corrected.
+
+    Args:
+        ranked: whether the scores are a caller's, whose ranks never show a class to stand clear.
+    """
     found, count, batches = still.diagnostics, still._count, moved.trials and moved.trials.drift
     assert found is not None
     assert count is not None
@@ -172,19 +178,21 @@ def _choose(still: RobustResult, moved: DriftResult, max_drift: Array) -> tuple[
         ~used & _is_large(found, count.pi, batches, max_drift, errors=e) for e in (-_ERRORS, 0)
     )
     # Where most rows are called novel, too few others may be left to bound the drift.
-    unmeasured = allowed & ~used & (novel > 0.5) & (most > _UNMEASURED)
-    unclear = unmeasured & ~surely & (found.separation - most < NOVEL_DISTANCE)
-    drifted = jnp.where(unclear, many & (found.separation < NOVEL_DISTANCE), drifted)
-    seen = least * many
+    majority, unmeasured = allowed & ~used & (novel > 0.5), (most > _UNMEASURED) & (not ranked)
+    unclear = majority & (unmeasured | drifted) & ~surely
+    unclear &= found.separation - most < NOVEL_DISTANCE
+    drifted = jnp.where(unclear, many & unmeasured & (found.separation < NOVEL_DISTANCE), drifted)
+    seen = least if many else 0 * least
     seen = seen if batches is None else jnp.maximum(seen, batches[0] - _ERRORS * batches[1])
-    pi = jnp.where(drifted, moved.pi, jnp.where(used, still.pi, count.under_drift(allowed * seen)))
+    seen = jnp.where(allowed, seen, 0)
+    pi = jnp.where(drifted, moved.pi, jnp.where(used, still.pi, count.under_drift(seen)))
     return {
         "pi": pi,
         "used_model": used,
         "drifted": drifted,
         "diagnostics": found._replace(mele_check=check.astype(found.mele_check.dtype)),
-        "_undecided": unclear | unmeasured & drifted & (moved.pi.max() > _ONE_CLASS),
-    }, allowed & ~drifted & ~used & (seen > 0)
+        "_undecided": unclear | majority & unmeasured & drifted & (moved.pi.max() > _ONE_CLASS),
+    }, ~drifted & ~used & (seen > 0)
 
 
 def _with_readings(

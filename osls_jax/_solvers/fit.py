@@ -275,7 +275,7 @@ def fit_checked(
     status = diagnose(best, point, jnp.isnan(fixed.known), ridge, novel)
     if lasso is None:  # which is for just such data
         rows = jnp.append(design.counts[: data.num_known], design.samples.sizes.sum()).min()
-        few = rows < rows_needed((~basis.redundant).sum())
+        few = rows < rows_needed((~basis.redundant).sum(dtype=rows.dtype))
         few &= jnp.isnan(fixed.known[..., data.num_known :]).any()
         status = first_status((few & succeeded(status), Status.TOO_FEW_ROWS), (True, status))
     return Fit(

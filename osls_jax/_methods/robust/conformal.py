@@ -86,7 +86,7 @@ class Conformal(NamedTuple):
         least = jnp.where(sizes > 0, by_class / sizes, 1).min(0)
         rates = jnp.stack([count / m, known, variance * (1 - jnp.minimum(known, 1)), least])
         fall = np.exp(-_FALL * np.outer([0, 1, 2, 1], _BEYOND)).astype(m.dtype)
-        far = dot(unlabelled, score[:, None] > cuts[0] + _BEYOND[None].astype(m.dtype)) / m
+        far = score[:, None] > cuts[0] + _BEYOND[None].astype(m.dtype)
         return cls(
             jnp.where(data.weights_test > 0, tails, jnp.inf),
             data.weights_test,
@@ -94,7 +94,9 @@ class Conformal(NamedTuple):
             _null_error(count, m, known, known / variance),
             1 - least,
             jnp.sqrt(rate * (1 - rate) / m + rates[2]),
-            jnp.hstack([rates, (rates[:, :1] * fall).at[0].set(far)]),
+            jnp.hstack(
+                [rates, (rates[:, :1] * fall).at[0].set(dot(unlabelled, far.astype(m.dtype)) / m)]
+            ),
         )
 
     @property

@@ -145,6 +145,8 @@ def count(scores: Scores, data: Data) -> tuple[ThresholdCount, Float[Array, ""],
     clear = (test.p_value < _PLAINLY) & (overlap < _MOST_OVERLAP)
     few = sizes.min() < rows_needed(data.x_train.shape[1])  # the looser end would then be near 1
     confused = 1 - dot(jnp.diag(everything[0]), if_none)
+    # In a large sample, a confusion that the usual assumption allows must not cost the close end.
+    clear |= (outscored > OUTSCORED) & (confused < 1 - OUTSCORED)
     overlapping = jnp.clip(1 - _PER_ERROR * confused, _LOOSELY_OUTSCORED, outscored)
     both = jnp.append(jnp.where(clear | few, outscored, overlapping), _LOOSELY_OUTSCORED)
     strict, loose = upper_bounds(novel, errors, counted, both)
