@@ -18,7 +18,7 @@ from osls_jax._support.files import write_csv
 
 ASSUMED = np.linspace(0.05, 0.55, 11)
 FIRST_SHARES = {"1/3": 1 / 3, "1/2": 1 / 2}
-ESTIMATORS = {"MELE": simulation.mele(), "PULSE": common.pulse}
+ESTIMATORS = {"MELE": simulation.mele(cutoff="chi2"), "PULSE": common.pulse}
 
 
 def mul_pu_given(pi: jax.Array, data: osls.Data) -> object:

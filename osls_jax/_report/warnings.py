@@ -20,7 +20,7 @@ _TEST_LEVEL = 0.05
 _FEW_ROWS = 10  # in a sample
 _CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
 _MANY_REPEATS = 0.05  # of a sample's rows; fewer are only mentioned in the report
-_MOST = 0.5  # of the rows
+_PLAIN = 3  # standard errors, from which the tilt itself shows a drift
 _ADVICE = "prefer the robust estimate"
 _NOT_ALLOWED = (
     "That is read as a novel class, so trust neither its share nor its tests; use the default "
@@ -179,7 +179,8 @@ def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
 def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
     where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
     doubt = ""
-    if fields.readings_of(result) and result.if_unchanged.pi[-1] > _MOST:
+    found = result.diagnostics
+    if fields.readings_of(result) and (result.ambiguous or found.tilt < _PLAIN * found.tilt_error):
         both = ", and the intervals hold both" if result.ambiguous else ""
         doubt = f" A large novel class could look the same{both}: {both_readings(result)}."
     return (
