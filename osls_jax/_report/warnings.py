@@ -42,14 +42,15 @@ def of_result(
         sizes: the weight of each labelled class, and then of the unlabelled sample.
     """
     yield from _of_features(data)
+    ambiguous = getattr(result, "ambiguous", False)
     if getattr(result, "drifted", False):
         yield "drift", _of_allowing(result, drift, features)
     elif drift is not None and drift.found and not hasattr(result, "drifted"):
         yield "drift", _of_drift(drift, features)
-    elif fields.is_counted(result) and result.diagnostics.drift:
+    elif fields.is_counted(result) and result.diagnostics.drift and not ambiguous:
         yield "drift", f"The known classes seem to have drifted between the samples. {_NOT_ALLOWED}"
     elif fields.is_counted(result):
-        if getattr(result, "ambiguous", False):
+        if ambiguous:
             yield (
                 "drift_or_novel",
                 "A novel class and a slight drift would both explain these data, so the intervals "

@@ -46,7 +46,7 @@ class RobustResult(Result):
         at_least: a one-sided lower confidence bound on the novel share, which needs no model.
         p_value: of "no novel class", which needs none either.
         tipping_point: the least drift, in standard deviations, at which `sensitivity` is 0.
-        diagnostics: the test of drift, the checks on the MELE, and how far the classes overlap.
+        diagnostics: the signs of drift, the checks on the MELE, and how far the classes overlap.
         repeats: how many labelled and unlabelled rows were merged into others that they repeat.
         mele: the MELE's own result, if it is the answer; otherwise None, or NaN in `jit`.
     """
