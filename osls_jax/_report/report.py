@@ -59,8 +59,8 @@ class Report:
         clusters: their novel clusters, or −1.
         contrast: of all the rows called novel, and then of each cluster.
         guarantees: the robust estimate, for its bound and its test.
-        curve: how its bound falls with the drift, as `sensitivity.curve` gives it.
         robust: the same, to be set beside the answer.
+        curve: how its bound falls with the drift, as `sensitivity.curve` gives it.
         novel_rows: which unlabelled rows are novel at the false discovery rate `fdr`.
         novelty: `novelty_test`, which is run only on an MELE that passed no other check.
         goodness: `goodness_of_fit`.

@@ -20,7 +20,6 @@ _TEST_LEVEL = 0.05
 _FEW_ROWS = 10  # in a sample
 _CLOSE_RIVAL = 10  # in log-likelihood; a mode further down is no candidate at any usual level
 _MANY_REPEATS = 0.05  # of a sample's rows; fewer are only mentioned in the report
-_PLAIN = 3  # standard errors, from which the tilt itself shows a drift
 _ADVICE = "prefer the robust estimate"
 _NOT_ALLOWED = (
     "That is read as a novel class, so trust neither its share nor its tests; use the default "
@@ -180,8 +179,7 @@ def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
 def _of_allowing(result: Any, drift: DriftCheck | None, features: Sequence[str]) -> str:
     where = f", most in {_moved_most(drift, features)}" if drift is not None and drift.found else ""
     doubt = ""
-    found = result.diagnostics
-    if fields.readings_of(result) and (result.ambiguous or found.tilt < _PLAIN * found.tilt_error):
+    if fields.readings_of(result) and (result.ambiguous or not result.diagnostics.is_tilted):
         both = ", and the intervals hold both" if result.ambiguous else ""
         doubt = f" A large novel class could look the same{both}: {both_readings(result)}."
     return (

@@ -69,6 +69,11 @@ class Diagnostics(NamedTuple):
         blank: Any = np.full(like.shape, np.nan, like.dtype)
         return cls(np.zeros(like.shape, bool), *[blank] * 7, check, blank)  # type: ignore
 
+    @property
+    def is_tilted(self) -> Bool[Array, ""]:
+        """Whether the tilt is significant."""
+        return self.tilt > _CRITICAL * self.tilt_error
+
     def drift_size(self, errors: float = 0) -> Float[Array, ""]:
         """The drift, in standard deviations, that gives the tilt plus so many standard errors."""
         tilts, sizes = (each.astype(self.tilt.dtype) for each in (_TILTS, _SIZES[:, 0]))
@@ -83,7 +88,7 @@ def finds_drift(found: Diagnostics, pi: Float[Array, "K+1"], errors: float = 0) 
     Args:
         errors: as in `drift_size`.
     """
-    large = (found.drift_size(errors) > MOST_COUNTED) & (found.tilt > _CRITICAL * found.tilt_error)
+    large = (found.drift_size(errors) > MOST_COUNTED) & found.is_tilted
     vanished = found.remaining < jnp.minimum(_VANISHED, _VANISHED_AMONG_KNOWN * (1 - pi[-1]))
     return large & (len(pi) > 2) | vanished | (pi[-1] > _ALL_NOVEL)
 
