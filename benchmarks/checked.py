@@ -26,22 +26,30 @@ from osls_jax.sklearn import OpenSetClassifier
 
 CHECKS = (20, 50, 100, 200)
 USUAL, DRAWS, ROOM, CLASSES = 50, 40, 1000, 10
+SLIPS = 0.05  # of the labels, where the person errs
 SHORT_ENOUGH = 0.1  # the length at which a user of several rounds stops
 MEASURES = ["error", "coverage", "length"]
 OURS, RANDOM, PPI = "checked rows", "rows at random, Wilson's interval", "rows at random, PPI++"
 
 
 @functools.partial(jax.jit, static_argnames=("n", "population"))
-def planned(keys: Any, posterior: Any, hidden: Any, size: Any, n: int, population: bool) -> Any:
-    """The shares and their ends for each key. A class of -1 marks padding."""
+def planned(
+    keys: Any, posterior: Any, hidden: Any, size: Any, n: int, population: bool, rate: float = 0.0
+) -> Any:
+    """The shares and their ends for each key. A class of -1 marks padding.
 
-    def one(key: Any) -> Any:
+    Args:
+        hidden: the labels that the person would give, for each key.
+        rate: of their errors, as it is declared.
+    """
+
+    def one(key: Any, hidden: Any) -> Any:
         plan = osls.plan_checks(key, posterior, n, weights=hidden >= 0)
         plan = dataclasses.replace(plan, size=size)  # as the front ends allow for repeated rows
-        found = osls.checked_shares(plan, hidden[plan.rows], population=population)
+        found = osls.checked_shares(plan, hidden[plan.rows], population=population, error_rate=rate)
         return jax.numpy.stack([found.pi, found.lower, found.upper])
 
-    return jax.vmap(one)(keys)
+    return jax.vmap(one)(keys, hidden)
 
 
 def wilson(members: np.ndarray) -> tuple[float, float, float]:
@@ -79,13 +87,18 @@ def run_problem(problem: natural.Problem, rng: np.random.Generator) -> dict[Any,
     }
     empty = -len(pi) % CLASSES  # with classes that have no rows, the problems share a compilation
     posterior = np.insert(posterior, [-1] * empty, 0, axis=1)
+
+    def labelled(classes: np.ndarray) -> np.ndarray:
+        classes = np.broadcast_to(classes + empty * (classes == len(pi) - 1), (DRAWS, m))
+        return np.pad(classes, ((0, 0), (0, ROOM - m)), constant_values=-1)
+
     given = (
         jax.random.split(jax.random.key(rng.integers(2**31)), DRAWS),
         np.pad(posterior, ((0, ROOM - m), (0, 0))),
-        np.pad(problem.hidden + empty * novel, (0, ROOM - m), constant_values=-1),
+        labelled(problem.hidden),
         model._begin_checking().size,
     )
-    ours = {n: np.asarray(planned(*given, n, True)) for n in CHECKS}
+    ours = {n: np.asarray(planned(*given, n, True, 0.0)) for n in CHECKS}
     for n in CHECKS:
         drawn = [rng.permutation(m)[: min(n, m - 2)] for _ in range(DRAWS)]
         found[OURS, n] = scores(ours[n][..., -1], pi[-1])
@@ -97,8 +110,18 @@ def run_problem(problem: natural.Problem, rng: np.random.Generator) -> dict[Any,
     found["the largest known class: checked rows", USUAL] = scores(
         ours[USUAL][..., largest], pi[largest]
     )
-    own = np.asarray(planned(*given, USUAL, False))[..., -1]
+    own = np.asarray(planned(*given, USUAL, False, 0.0))[..., -1]
     found["checked rows, for the sample's own share", USUAL] = scores(own, pi[-1])
+    slips = rng.random((DRAWS, m)) < SLIPS
+    other = (problem.hidden + rng.integers(1, len(pi), (DRAWS, m))) % len(pi)
+    for kind, wrong in (("to any other class", other), ("all to novel", len(pi) - 1)):
+        slipped = labelled(np.where(slips, wrong, problem.hidden))
+        for n, rate in itertools.product((USUAL, CHECKS[-1]), (0.0, SLIPS)):
+            own = np.asarray(planned(*given[:2], slipped, given[3], n, True, rate))[..., -1]
+            found[f"slips {kind}, error_rate={rate:g}", n] = scores(own, pi[-1])
+    for n in (USUAL, CHECKS[-1]):
+        own = np.asarray(planned(*given, n, True, SLIPS))[..., -1]
+        found[f"no slips, error_rate={SLIPS:g}", n] = scores(own, pi[-1])
     last = ours[CHECKS[-1]][..., -1]
     for n in CHECKS[::-1]:
         each = ours[n][..., -1]

@@ -4,6 +4,9 @@ Classes 0..K-1 are known, and class K is the novel one, which only the unlabelle
 Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 """
 
+from osls_jax._support import interrupts as _interrupts  # noqa: F401
+
+# isort: split
 from osls_jax import _legacy, baselines, methods, simulation
 from osls_jax._checked.plan import plan_checks
 from osls_jax._checked.shares import checked_shares

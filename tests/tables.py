@@ -44,13 +44,17 @@ def fitted(x, y, u, **options):
     return model, " ".join(str(each.message) for each in caught)
 
 
+def prepared(x, u, y=_CODES):
+    """Two matrices through the table layer alone, which compiles nothing."""
+    sources = [("X", np.arange(len(x))), ("U", np.arange(len(u)))]
+    values = np.vstack([x, u]).astype(float)
+    rows = Rows(np.append(y, [-1] * len(u)), np.ones(len(values)), sources)
+    return prepare(Columns([*map(str, range(values.shape[1]))], values, {}), rows, 0, Remarks())
+
+
 def remarks_on(x, u):
     """The warnings of two matrices, by key."""
-    sources = [(name, np.arange(600)) for name in "XU"]
-    rows, remarks = Rows(np.append(_CODES, [-1] * 600), np.ones(1200), sources), Remarks()
-    values = np.vstack([x, u]).astype(float)
-    prepare(Columns([*map(str, range(values.shape[1]))], values, {}), rows, 0, remarks)
-    return remarks.warnings
+    return prepared(x, u).remarks.warnings
 
 
 def command(capsys, *arguments):

@@ -14,6 +14,7 @@ from tables import FRAME, LABELS, UNLABELLED, command, fitted
 import osls_jax as osls
 from osls_jax._tables import limits
 from osls_jax._tables import sparse as reducing
+from osls_jax._tables.reading import read_tables
 
 DONORS = np.resize(["p", "q", "r"], 600)
 
@@ -60,8 +61,8 @@ def test_a_layer_or_an_embedding_is_chosen_and_faults_are_named():
     model = fitted(x, "kind", u, obsm="X_pca")[0]
     assert_array_equal(model.data_.x_test, UNLABELLED[[*"abc"]])
     x.varm["PCs"], u.varm["PCs"] = np.eye(4), -np.eye(4)
-    assert "components of its own" in fitted(x, "kind", u, obsm="X_pca")[1]
     for call, message in (
+        (lambda: fitted(x, "kind", u, obsm="X_pca"), "components of its own"),
         (lambda: fitted(x, "type", u), r"column of obs: \['kind'\]"),
         (lambda: fitted(x, "kind", u, layer="raw"), r"layer from \['twice'\]"),
         (lambda: fitted(FRAME, LABELS, UNLABELLED, obsm="X_pca"), "for an AnnData"),
@@ -101,3 +102,32 @@ def test_the_command_reads_obs_and_writes_the_cells_names(tmp_path, capsys, monk
     assert "no AnnData" in command(capsys, tmp_path / "other.h5")
     monkeypatch.setattr(limits, "MOST_BYTES", 9000)
     assert "too large" in command(capsys, train, test)
+
+
+def test_half_precision_is_read_as_its_values(tmp_path):
+    x = np.random.default_rng(0).poisson(1, (40, 150))
+    frame = pd.DataFrame(x.astype(np.float16))
+    (table,) = read_tables(
+        [saved(tmp_path / "x.h5ad", cells(frame.rename(columns={0: "a", 1: "b", 2: "c"})))]
+    )
+    assert_array_equal(np.transpose(table.columns[1:]), x)
+
+
+@pytest.mark.parametrize("first", [1234567890123451, 9876543210987654321 // 10])
+@pytest.mark.parametrize("dtype", ["int64", "category", "Int64"])
+def test_long_ids_in_obs_stay_apart(tmp_path, first, dtype):
+    found = cells(FRAME)
+    found.obs["donor"] = pd.Series([first, first + 1] * 300, found.obs_names).astype(dtype)
+    (table,) = read_tables([saved(tmp_path / "x.h5ad", found)], as_text=["Donor"])
+    assert table.text(table.find("donor")).distinct()[0] == [str(first), str(first + 1)]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_a_backed_matrix_may_be_given_by_itself(tmp_path, form):
+    x, u = (
+        anndata.read_h5ad(saved(tmp_path / f"{name}.h5ad", cells(frame, form)), backed="r")
+        for name, frame in (("x", FRAME), ("u", UNLABELLED))
+    )
+    model, plain = fitted(x.X, LABELS, u.X)[0], fitted(FRAME, LABELS, UNLABELLED)[0]
+    assert_array_equal(model.predict_proba(u.X), plain.predict_proba(UNLABELLED))
+    assert_array_equal(model.quantify(u.X), plain.proportions_)

@@ -224,3 +224,20 @@ def test_bad_labels_raise_or_give_a_status():
         found = replicated(posterior, labels, weights)[1]
         assert (found.status == osls.Status.INVALID_INPUT).all()
         assert np.isnan([found.pi, found.lower, found.upper]).all()
+
+
+@pytest.mark.parametrize(("novel", "wrong"), [(0.0, 2), (0.3, 0)])
+def test_an_error_rate_restores_coverage_when_every_slip_is_of_one_kind(novel, wrong):
+    posterior, y = sample(novel=novel, shape=(DRAWS, M))
+    could = y != wrong if wrong else y == 2
+    slips = could & (np.random.default_rng(1).random(y.shape) < 0.08 / could.mean())
+
+    def covers(key, posterior, labels, rate):
+        plan = osls.plan_checks(key, posterior, 300)
+        found = osls.checked_shares(plan, labels[plan.rows], error_rate=rate)
+        return (found.lower[-1] <= novel) & (novel <= found.upper[-1])
+
+    each = jax.jit(jax.vmap(covers, (0, 0, 0, None)))
+    given = jax.random.split(KEY, DRAWS), posterior, np.where(slips, wrong, y)
+    assert each(*given, 0.0).mean() < 0.3
+    assert each(*given, 0.08).mean() > 0.95 - 3 * (0.95 * 0.05 / DRAWS) ** 0.5

@@ -162,7 +162,7 @@ def test_the_users_own_rows_count_only_if_they_were_drawn_at_random(folder):
     ("spoil", "message"),
     [
         (
-            lambda f: pd.concat([f, f[:1].assign(kind="x")]),
+            lambda f: pd.concat([f, f[:1].assign(kind="new")]),
             "row 52, column 'kind': this row is given",
         ),
         (lambda f: f.replace("monocyte", "monocite"), "is 'monocite' the known class 'monocyte'"),
@@ -216,3 +216,16 @@ def test_no_flag_costs_finished_work(folder, flags, message):
     before = done.read_bytes()
     assert message in folder.run(*flags)[1]
     assert done.read_bytes() == before
+
+
+def test_words_of_doubt_and_an_error_rate_are_reported_and_allowed_for(folder):
+    found = folder.give(folder.filled, "--error-rate=0.05")[0]
+    assert_allclose(found["upper"], np.add(folder.answer["upper"], 0.05))
+    assert found["checks"]["error_rate"] == 0.05
+    kind = folder.filled.kind
+    blank, unsure = (
+        folder.give(folder.filled.assign(kind=kind.mask(kind.index < 5, word)))[0]
+        for word in ("", "Unsure")
+    )
+    assert (ends(unsure), unsure["checks"]["read_as_blank"]) == (ends(blank), ["Unsure"])
+    assert "goes with --checked" in folder.run("--error-rate=0.05")[1]

@@ -250,11 +250,62 @@ def test_what_a_label_means(known, label, meant):
         assert labels.codes == {0: {"blank": -1, "known": 0, "novel": 1}[meant]}
 
 
-def test_labels_indexed_by_the_rows_in_another_order_are_warned_of(model):
+def test_labels_indexed_by_the_rows_in_another_order_are_refused(model):
     rows = model.rows_to_check(50)
     labels = pd.Series(TRUTH)[rows]
     with warnings.catch_warnings(action="error"):
         copy.deepcopy(model).add_checks(rows, labels)
-    with pytest.warns(osls.OpenSetWarning) as said:
+    with pytest.raises(ValueError, match=r"labels.loc\[rows\]"):
         model.add_checks(rows, labels.sort_index())
-    assert "labels.loc[rows]" in str(said[0].message)
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        *("unsure", "Not sure", "?", "??", "skip", "SKIPPED", "can't tell", "don’t know", "idk"),
+        *("maybe monocyte", "monocyte?", "B cell or CD4 T", "B cell/monocyte", "unknown", "n.a."),
+        *("--", "TBD", "weiß nicht", "je ne sais pas", "不明"),
+    ],
+)
+def test_a_word_of_doubt_is_a_blank_and_is_named(model, word):
+    rows, blank = model.rows_to_check(50), copy.deepcopy(model)
+    for each, label in ((blank, None), (model, word)):
+        with pytest.warns(osls.OpenSetWarning, match="Blank labels: 10 of") as said:
+            each.add_checks(rows, np.where(np.arange(50) % 5, TRUTH[rows], label))
+    assert_array_equal(answer(model), answer(blank))
+    assert f"counting '{word}'" in str(said[0].message)
+
+
+@pytest.mark.parametrize("word", ["NK cell", "doublet", "novel: unknown", "skin", "other"])
+def test_any_other_word_is_novel_and_the_summary_says_so(model, word):
+    rows, plain = model.rows_to_check(50), copy.deepcopy(model)
+    plain.add_checks(rows, TRUTH[rows])
+    model.add_checks(rows, np.where(TRUTH[rows] == "novel", word, TRUTH[rows]))
+    assert_array_equal(answer(model), answer(plain))
+    assert f"Read as novel: '{word.removeprefix('novel: ')}'" in model.summary(resamples=0)
+
+
+def test_an_error_rate_moves_each_end_by_itself_and_stays_for_later_rounds(model):
+    plain = copy.deepcopy(model)
+    for rate in (0.05, 0):
+        rows = model.rows_to_check(50)
+        model.add_checks(rows, TRUTH[rows], error_rate=rate)
+        plain.add_checks(rows, TRUTH[rows])
+        assert_allclose(answer(model), (answer(plain) + np.array([0, -0.05, 0.05])).clip(0, 1))
+    assert model.expected_length() == pytest.approx(plain.expected_length() + 0.1)
+    assert "up to 5% of the labels being wrong" in model.summary(resamples=0)
+    with pytest.raises(ValueError, match="error_rate"):
+        model.add_checks(rows, TRUTH[rows], error_rate=5)
+
+
+@pytest.mark.filterwarnings("ignore:The checked rows contradict")
+def test_checks_leave_the_models_own_findings_as_they_were(model):
+    def findings():
+        lines = model.summary(resamples=0).partition("Not tested")[2].splitlines()
+        return [line for line in lines if not line.startswith("Warning")]
+
+    before, rows = findings(), model.rows_to_check(200)
+    model.add_checks(rows, np.where(TRUTH[rows] == "B cell", "novel", "B cell"))
+    assert any("called novel" in line for line in before)
+    assert findings() == before
+    assert_array_equal(model.novel_clusters() >= 0, model.predict(SAMPLE.u) == "novel")

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from unittest import mock
 
 import cohorts
@@ -213,3 +214,20 @@ def test_the_joint_likelihood_answers_only_where_its_model_holds(move):
         for each in model.cohort_.samples.values():  # a sample's own drift is still allowed for
             assert each["upper"][-1] >= each["if_unchanged"]["upper"][-1] - 1e-9
             assert each["lower"][-1] == 0 or each["tipping_point"] > 1
+
+
+@pytest.mark.slow
+def test_the_monitor_goes_by_date_and_a_slip_does_not_ring_it():
+    x, y, u, hidden, sample = cohorts.rows_of([0, 0, 0.3, 0.3])
+    days = pd.Series(sample).map({f"s{s}": f"{13 + 5 * s}/01/2025" for s in range(4)}).to_numpy()
+    model = cohorts.fitted(x, y, u[::-1], None, days[::-1], estimate="auto")
+    assert model.cohort_.monitor().alarm == "23/01/2025"
+    rows, alarms = model.rows_to_check(100), []
+    labels = hidden[::-1][rows]
+    labels[np.argmax(days[::-1][rows] == "13/01/2025")] = "novel"
+    for rate in (0, 0.05):
+        with warnings.catch_warnings(action="ignore"):
+            alarms.append(
+                copy.deepcopy(model).add_checks(rows, labels, rate).cohort_.monitor().alarm
+            )
+    assert alarms == ["13/01/2025", "23/01/2025"]

@@ -43,6 +43,35 @@ def test_two_groups_of_like_samples_get_the_t_test(cohort, shares):
     assert found.p_adjusted.iloc[-1] == pytest.approx(4 * expected.pvalue[-1])
 
 
+def test_a_reference_class_that_some_samples_lack_is_refused():
+    x, y, u, hidden, names = cohorts.twelve()[0]
+    kept = ~((hidden == "c") & np.isin(names, NAMES[6:]))
+    lacking = cohorts.fitted(x, y, u[kept], hidden, names[kept]).cohort_
+    with pytest.raises(ValueError, match=r"relative_to is 'c', but the samples 's6', 's7'"):
+        lacking.compare(GROUPS, relative_to="c")
+    assert len(lacking.compare(GROUPS, relative_to="a")) == 3
+
+
+@pytest.mark.parametrize("word", ["90+", "<18", "47 years", "old"])
+def test_a_word_among_numbers_is_named(cohort, word):
+    ages = pd.Series([*range(30, 37), word, *range(40, 44)], NAMES, name="age")
+    with pytest.raises(ValueError, match="which is not a number") as error:
+        cohort.compare(ages)
+    assert f"'age' is '{word}' for sample 's7'" in str(error.value)
+
+
+def test_an_effect_that_allows_for_bias_holds_every_effect_within_the_samples_own_ends():
+    rng = np.random.default_rng(0)
+    design, y = np.c_[np.arange(12) > 5, np.ones(12)], rng.normal(0.1 * (np.arange(12) > 5), 0.01)
+    down, up = rng.uniform(0, 0.1, (2, 12))
+    plain = regress(design, y, np.ones(12), np.zeros(12))
+    biased = plain.biased(np.array([True, False]), down, up)
+    least, most = -down[6:].mean() - up[:6].mean(), up[6:].mean() + down[:6].mean()
+    assert_allclose(biased.ends(0.95) - plain.ends(0.95), [[least, 0], [most, 0]], atol=1e-12)
+    assert plain.p_values()[0] < 0.001
+    assert (biased.p_values()[0] < 0.05) == (biased.ends(0.95)[0, 0] > 0)
+
+
 def test_pairs_get_the_paired_test(cohort, shares):
     table = GROUPS.to_frame().assign(patient=[*range(6), 5, 0, 1, 2, 3, 4])
     expected = stats.ttest_rel(shares.novel.iloc[[7, 8, 9, 10, 11, 6]], shares.novel[:6])

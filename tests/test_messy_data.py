@@ -36,7 +36,7 @@ def remarks_on(x, y, u):
     """The table layer alone, which compiles nothing."""
     values, remarks = np.vstack([x, u]), Remarks()
     rows = Rows(np.append(y, [-1] * len(u)), np.ones(len(values)), [("X", np.arange(len(values)))])
-    data, _ = prepare(Columns([*"abc"], values, {}), rows, 0, remarks)
+    data = prepare(Columns([*"abc"], values, {}), rows, 0, remarks).data
     return remarks, data
 
 

@@ -14,7 +14,7 @@ import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.model_selection import cross_validate
-from tables import FRAME, LABELS, UNLABELLED, command, fitted, mean_of_first, remarks_on
+from tables import FRAME, LABELS, UNLABELLED, command, fitted, mean_of_first, prepared, remarks_on
 
 import osls_jax as osls
 from osls_jax._tables import limits
@@ -55,9 +55,17 @@ def read(tmp_path, content):
         (lambda x: 60 * x, lambda x: (60 * x).round(), None),
     ],
 )
-def test_another_transform_is_named_and_drift_is_not(first, second, words):
-    found = remarks_on(first(X), second(U)).get("different_scales")
-    assert found is None if words is None else words in found
+def test_another_transform_is_refused_or_doubted_and_drift_is_not(first, second, words):
+    if words is None:
+        assert "different_scales" not in remarks_on(first(X), second(U))
+    elif "skewed" in words:
+        found = prepared(first(X), second(U))
+        assert words in found.remarks.warnings["different_scales"]
+        assert found.doubts.void
+    else:
+        for refusing in (prepared, lambda x, u: osls.make_data(x, LABELS == "B", u)):
+            with pytest.raises(ValueError, match=f"different scales.*{words}"):
+                refusing(first(X), second(U))
 
 
 @pytest.mark.parametrize(
@@ -132,13 +140,22 @@ def test_the_command_takes_codes_for_all_columns_or_one_and_rs_default_file(tmp_
         lambda days: (days - pd.Timestamp("1970-01-01")).days,
     ],
 )
-def test_dates_of_another_period_are_named(written):
+def test_dates_of_another_period_are_left_out_or_doubted(written):
     def dated(rows, last):
         days = pd.Timestamp("2024-01-01") + pd.to_timedelta(RNG.integers(0, last, len(rows)), "D")
         return np.c_[rows, written(days)]
 
-    assert "'4' may hold" in remarks_on(dated(X, 270), dated(U, 360))["date_column"]
-    assert "date_column" not in remarks_on(dated(X, 270), dated(U, 270))
+    found = prepared(x := dated(X, 270), u := dated(U, 360))
+    if (x[:, 4] % 1).any():  # which a measurement could be
+        assert "'4' may hold" in found.remarks.warnings["date_column"]
+        assert_array_equal(found.doubts.without.x_test, np.c_[U, 0 * U[:, 0]])
+    else:
+        assert "were left out: '4' holds" in found.remarks.gaps[0]
+        assert_array_equal(found.data.x_test, U)
+        with pytest.raises(ValueError, match="would fake a novel class: '4' holds"):
+            osls.make_data(x, LABELS == "B", u)
+    alike = prepared(dated(X, 270), dated(U, 270))
+    assert (alike.data.x_test.shape[1], alike.doubts.without) == (5, None)
 
 
 def test_statas_missing_values_are_no_class_unless_they_are_names(tmp_path, capsys):
@@ -157,23 +174,28 @@ def test_statas_missing_values_are_no_class_unless_they_are_names(tmp_path, caps
 def test_names_that_do_not_match_are_never_paired_in_silence():
     x, u = FRAME.set_axis(TWO_LEVELS, axis=1), UNLABELLED.set_axis(TWO_LEVELS, axis=1)
     assert_array_equal(fitted(x, LABELS, u.iloc[:, ::-1])[0].data_.x_test, U)
-    assert "paired by position" in fitted(x, LABELS, u.rename(columns=str.upper))[1]
+    with pytest.raises(ValueError, match="none of the feature names"):
+        fitted(x, LABELS, u.rename(columns=str.upper))
     assert not fitted(x, LABELS, pd.DataFrame(U))[1]
 
 
 @pytest.mark.parametrize(
     "name", ["y", "batch", "sample_weight", "sample", "sample_weight_unlabeled"]
 )
-def test_an_index_in_another_order_is_warned_of(name):
+def test_an_index_in_another_order_is_refused(name):
     values = {"y": LABELS, "batch": LABELS, "sample": ["s"] * 600}.get(name, np.ones(600))
-    for index in (FRAME.index[::-1], FRAME.index, FRAME.index + 7):
+
+    def fit(index):
         given = {"y": LABELS, name: pd.Series(values, index)}
-        said = fitted(FRAME, given.pop("y"), UNLABELLED, **given)[1]
-        assert (f"{name} has the index of X" in said) == (index[0] == 599)
+        return fitted(FRAME, given.pop("y"), UNLABELLED, **given)[0].proportions_
+
+    assert_array_equal(fit(FRAME.index), fit(FRAME.index + 7))
+    with pytest.raises(ValueError, match=f"{name} has the index of X"):
+        fit(FRAME.index[::-1])
 
 
-def test_the_core_warns_of_such_an_index_too():
-    with pytest.warns(osls.OpenSetWarning, match="y_train has the index of x_train"):
+def test_the_core_refuses_such_an_index_too():
+    with pytest.raises(ValueError, match="y_train has the index of x_train"):
         osls.make_data(FRAME, pd.Series(LABELS == "B").astype(int)[::-1], UNLABELLED)
 
 

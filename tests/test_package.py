@@ -4,8 +4,10 @@ import ast
 import doctest
 import importlib
 import re
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -15,7 +17,16 @@ from osls_jax._methods.method import Method
 
 ROOT = Path(osls_jax.__file__).parent
 LAYERS = [
-    *("_support", "_runtime", "_model", "_solvers", "_inference", "_methods", "methods"),
+    *(
+        "_support",
+        "_runtime",
+        "_artefacts",
+        "_model",
+        "_solvers",
+        "_inference",
+        "_methods",
+        "methods",
+    ),
     *("_checked", "baselines", "simulation", "_tables", "_report", "_analysis", "_cohort"),
     "_legacy",
 ]
@@ -80,9 +91,11 @@ def test_no_front_end_or_report_reads_a_private_field():
 
 def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
     code = (
+        "import signal; before = signal.getsignal(signal.SIGINT)\n"
         "import sys, jax, osls_jax, osls_jax.plots, osls_jax._commands.cli\n"
         "assert not {'sklearn', 'pandas', 'matplotlib'} & set(sys.modules)\n"
         "assert not jax.config.jax_enable_x64\n"
+        "assert signal.getsignal(signal.SIGINT) == before\n"
         "jax.config.update('jax_num_cpu_devices', 3)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
@@ -103,3 +116,18 @@ def test_the_reference_has_every_public_name():
         module = importlib.import_module(f"osls_jax{part}")
         for name in set(module.__all__) - {"baselines", "methods", "simulation"}:
             assert f"{module.__name__}.{name}" in listed
+
+
+@pytest.mark.skipif(
+    not Path("/proc/self/maps").exists(), reason="it watches Linux's list of libraries"
+)
+def test_ctrl_c_while_the_command_imports_ends_it_with_no_traceback():
+    heeding = (  # a shell's background job ignores Ctrl-C, and its children inherit that
+        "import os, signal, sys; signal.signal(signal.SIGINT, signal.SIG_DFL); "
+        "os.execv(sys.executable, [sys.executable, '-m', 'osls_jax', 'study'])"
+    )
+    child = subprocess.Popen([sys.executable, "-c", heeding], stderr=subprocess.PIPE, text=True)
+    while child.poll() is None and "jaxlib" not in Path(f"/proc/{child.pid}/maps").read_text():
+        time.sleep(0.005)
+    child.send_signal(signal.SIGINT)
+    assert (child.communicate()[1], child.returncode) == ("osls: interrupted\n", 130)

@@ -101,3 +101,18 @@ def test_in_a_browser_it_loads_nothing_fits_a_phone_and_prints(tmp_path):
                 page.set_viewport_size({"width": width, "height": 800})
                 assert page.evaluate(overflow) == 0
             assert page.pdf().startswith(b"%PDF")
+
+
+def test_spaces_and_joiners_of_any_script_are_shown_as_they_are(tmp_path):
+    names = ["5\xa0mg", "T\u3000cell", "\u0645\u06cc\u200c\u0634\u0648\u062f"]
+    x, y, u, hidden, _ = cohorts.twelve()[0]
+    x, u = (pd.DataFrame(each, columns=names) for each in (x, u[:400]))
+    y = pd.Series(y).replace(dict(zip("abc", names, strict=True)))
+    cohorts.fitted(x, y, u, hidden, None).to_html(tmp_path / "page.html")
+    text = " ".join(
+        text
+        for tag, text in Parsed((tmp_path / "page.html").read_text("utf-8")).texts
+        if tag != "style"
+    )
+    assert "\\" not in text
+    assert all(text.count(name) >= 2 for name in names)

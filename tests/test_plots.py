@@ -74,3 +74,17 @@ def test_shares_by_sample_fill_a_bar_with_the_novel_one_first(ax):
     spans = [(bar.get_x(), bar.get_width()) for bar in ax.patches]
     assert_allclose(spans, [(0.4, 0.1), (0.5, 0.2), (0.7, 0.3), (0, 0.4)])
     assert_allclose(ax.collections[0].get_segments()[0][:, 0], [0.35, 0.5])
+
+
+@pytest.mark.parametrize("plot", [plots.shares, plots.shares_by_sample])
+@pytest.mark.parametrize("word", ["long name ", "NO_SPACES"])
+def test_long_names_leave_everything_inside_the_figure_and_still_differ(plot, word):
+    names, pi = [word * 40 + middle + word * 40 for middle in "ab"], np.array([0.5, 0.3, 0.2])
+    figure = Figure(figsize=(6.4, 3), layout="constrained")
+    ax = plot(dict.fromkeys(names, (pi, pi / 2, pi)), labels=[*names, "new"], ax=figure.subplots())
+    figure.draw_without_rendering()
+    texts = [*ax.get_yticklabels(), ax.xaxis.label, *ax.get_legend().get_texts()]
+    assert all(
+        figure.bbox.padded(1).contains(*p) for t in texts for p in t.get_window_extent().corners()
+    )
+    assert len({text.get_text() for text in ax.get_yticklabels()}) == len(ax.get_yticklabels())

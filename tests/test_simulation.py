@@ -103,11 +103,14 @@ def test_text_functions_and_an_equinox_module_may_be_parts_of_an_estimator():
         (lambda key, rng: (jax.random.split(key), jnp.ones(5))[1], "ignores its key"),
     ],
 )
-def test_a_scenario_that_does_not_draw_from_its_key_is_warned_of(draw, message):
+def test_a_scenario_that_does_not_draw_from_its_key_is_refused_or_warned_of(draw, message):
     rng = np.random.default_rng(0)
-    with pytest.warns(osls.OpenSetWarning, match=message) as caught:
+    frozen = "ignores" not in message
+    with (pytest.raises if frozen else pytest.warns)(
+        ValueError if frozen else osls.OpenSetWarning, match=message
+    ) as caught:
         simulation.run(lambda key: (draw(key, rng), None), toy_study.estimator, 4)
-    assert caught[0].filename == __file__
+    assert frozen or caught[0].filename == __file__
 
 
 def test_a_scenarios_data_may_be_any_object():

@@ -54,7 +54,7 @@ def test_minus_one_beside_none_is_a_class_or_is_asked_about(three):
     sample = three[0]
     model = mele().fit(*pooled(sample, np.where(sample.y == 0, -1, 1), None))
     assert model.classes_.tolist() == [-1, 1, 2]
-    with pytest.warns(OpenSetWarning, match="unlabeled_label=None if -1 is a class"):
+    with pytest.raises(ValueError, match="unlabeled_label=None if -1 is a class"):
         mele().fit(*pooled(sample, sample.y - 1, None))
 
 
@@ -145,15 +145,14 @@ def test_unlabelled_rows_as_many_as_the_labelled_stay_whole_in_a_tuple(three):
         assert sizes(u) == {150}
 
 
-@pytest.mark.filterwarnings("ignore:The known classes have moved")
-def test_unlabelled_rows_that_skip_a_pipelines_steps_are_warned_of(three):
+def test_unlabelled_rows_that_skip_a_pipelines_steps_are_refused(three):
     sample, _, fit = three
-    with pytest.warns(OpenSetWarning, match="skipped the Pipeline's earlier steps"):
+    with pytest.raises(ValueError, match="skipped the Pipeline's earlier steps"):
         make_pipeline(StandardScaler(), mele()).fit(
             sample.x, sample.y, opensetclassifier__X_unlabeled=sample.u
         )
     search = GridSearchCV(mele(), {"ridge": [0.01]}, cv=2)
-    with pytest.warns(OpenSetWarning, match="skipped the Pipeline's earlier steps"):
+    with pytest.raises(ValueError, match="skipped the Pipeline's earlier steps"):
         make_pipeline(StandardScaler(), search).fit(
             sample.x, sample.y, gridsearchcv__X_unlabeled=sample.u
         )

@@ -18,8 +18,8 @@ from sklearn.preprocessing import StandardScaler
 from osls_jax._commands.cli import main
 from osls_jax._tables.columns import Columns, read_columns
 from osls_jax._tables.features import prepare
+from osls_jax._tables.pool import Pool
 from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.typed import from_frame
 from osls_jax.sklearn import OpenSetClassifier
@@ -46,11 +46,11 @@ def fitted(x, y, u, **settings):
         ("n", np.arange(200, 0, -1), True, False),
         ("n", np.arange(200) % 50, True, False),
         ("Unnamed: 0", RNG.permutation(900)[:200], True, False),
-        ("time", np.cumsum(RNG.exponential(size=200)), False, True),
+        ("time", np.cumsum(RNG.exponential(size=200)), True, False),
         ("n", np.tile(np.arange(0, 200, 2), 2), True, False),
         ("n", np.append(np.sort(RNG.choice(900, 100)), RNG.choice(900, 100)), False, True),
-        ("n", RNG.permutation(200), False, True),
-        ("n", np.append(RNG.permutation(100), RNG.permutation(100)), False, True),
+        ("n", RNG.permutation(200), True, False),
+        ("n", np.append(RNG.permutation(100), RNG.permutation(100)), True, False),
         ("n", np.append(np.nan, np.arange(199)), True, False),
         ("income", RNG.permutation(900)[:200], False, False),
         ("grade", np.tile([1, 2, np.nan, 3, np.nan], 40), False, False),
@@ -61,9 +61,11 @@ def fitted(x, y, u, **settings):
 )
 def test_row_numbers_are_left_out_and_other_trends_are_named(name, values, left_out, warned):
     columns = Columns(["a", name], np.column_stack([np.sin(np.arange(200) ** 2), values]), {})
-    assert row_numbers(columns, ROWS, False, "", remarks := Remarks()) == (1,) * left_out
-    assert ("row_order" in remarks.warnings) == warned
-    assert row_numbers(columns, ROWS, True, "", Remarks()) == ()
+    found = Pool.of(columns, ROWS, Remarks(), None, False, "").prepare(0)
+    assert (name not in found.encoder.features) == left_out
+    assert ("row_order" in found.remarks.warnings) == warned
+    kept = Pool.of(columns, ROWS, Remarks(), [name], False, "").prepare(0)
+    assert (list(kept.encoder.features), kept.doubts.without) == (["a", name], None)
 
 
 @pytest.mark.slow
@@ -179,7 +181,7 @@ def test_a_missing_date_in_an_array_is_a_gap():
 
 
 @pytest.mark.parametrize(
-    ("change", "warned"),
+    ("change", "refused"),
     [
         (lambda u: 12 * u, True),
         (lambda u: u / 20, True),
@@ -187,10 +189,15 @@ def test_a_missing_date_in_an_array_is_a_gap():
         (lambda u: u + 50 * (np.arange(100) < 40)[:, None], False),
     ],
 )
-def test_samples_on_different_scales_are_seen_from_the_data(change, warned):
+def test_samples_on_different_scales_are_seen_from_the_data(change, refused):
     x, u = np.random.default_rng(0).normal(size=(2, 100, 3))
-    prepare(Columns([*"abc"], np.vstack([x, change(u)]), {}), ROWS, 0, remarks := Remarks())
-    assert ("different_scales" in remarks.warnings) == warned
+    columns = Columns([*"abc"], np.vstack([x, change(u)]), {})
+    assert not prepare(columns, ROWS, 0, Remarks(), kept=range(3)).remarks.warnings
+    if refused:
+        with pytest.raises(ValueError, match="different scales"):
+            prepare(columns, ROWS, 0, Remarks())
+    else:
+        assert "different_scales" not in prepare(columns, ROWS, 0, Remarks()).remarks.warnings
 
 
 @pytest.mark.slow

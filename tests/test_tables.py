@@ -195,7 +195,7 @@ def test_an_ambiguous_number_is_settled_by_the_flag(tmp_path):
         ("size;Weight g\n1,234;5\n", "row 2, column 'size': '1,234' could hold a decimal mark"),
         ("size;Weight g\n1.234;5\n", "row 2, column 'size': '1.234' could hold a decimal mark"),
         (
-            "size,Weight g\n" + "2020-01-01,5\n2021-01-01,6\n" * 3,
+            "size,Weight g\n" + "3 cm,5\n4 cm,6\n" * 3,
             "column 'size'.*not a plain number",
         ),
         ("size,Weight g\n" + "".join(f"id{i},5\n" for i in range(30)), "column 'size'.*--drop"),

@@ -169,10 +169,10 @@ def test_categories_that_are_numbers_are_no_quantities(tmp_path, saved):
 
 
 @pytest.mark.parametrize("zone", [None, "UTC"])
-def test_a_missing_date_is_no_category(zone):
+def test_dates_are_no_category_and_no_feature(zone):
     days = pd.to_datetime(["2020-01-01", None, "2020-01-02"] * 4).tz_localize(zone)
-    with pytest.raises(ValueError, match="not a plain number"):
-        read_columns([from_frame("X", pd.DataFrame({"day": days}), ["day"])], ["day"])
+    found = read_columns([from_frame("X", pd.DataFrame({"day": days}), ["day"])], ["day"])
+    assert (found.dates, found.categories, np.isnan(found.values).all()) == ((0,), {}, True)
 
 
 class Lazy:

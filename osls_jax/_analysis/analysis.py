@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from osls_jax._analysis import either_way
 from osls_jax._analysis.checking import Checking
 from osls_jax._analysis.clusters import MOST_CLUSTERS, novel_clusters
 from osls_jax._analysis.settings import DESCRIPTIONS, like, uses_batches
@@ -20,7 +21,7 @@ from osls_jax._methods.drift.method import Drift, DriftResult
 from osls_jax._methods.mele import Mele, MeleResult, from_fit, with_ends
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
-from osls_jax._methods.result import Result, can_classify
+from osls_jax._methods.result import Result, can_classify, opened
 from osls_jax._methods.robust.method import Robust, RobustResult, novel_rows
 from osls_jax._methods.trials import Trials
 from osls_jax._model import folds
@@ -41,10 +42,12 @@ from osls_jax._runtime.store import Store
 from osls_jax._solvers.choice import num_parameters
 from osls_jax._solvers.fit import Fit
 from osls_jax._support.storing import stored
+from osls_jax._tables.doubts import NO_DOUBTS, Doubts
 from osls_jax._tables.remarks import Remarks
 
 T = TypeVar("T")
 _QUICK_MELE = 200  # parameters, up to which the JSON has the MELE though the answer needs none
+_COULD_BE = 0.05  # the chance of a class, from which a row could pass for one of it
 _LEAST_PARAMETERS = 40  # the robust count's work for each row, in those terms
 
 
@@ -67,6 +70,8 @@ class Analysis:
         data: as it was given. A built-in method sees it padded, and a user's function does not.
         room: unlabelled rows to pad up to, so that several samples share a compilation.
         found: what has been computed so far, by name.
+        doubts: what the table leaves open, which the intervals and the guarantees allow for.
+        without: the analysis of `doubts.without`, if there is that.
     """
 
     method: Any
@@ -75,10 +80,18 @@ class Analysis:
     keys: Array
     room: int = 0
     found: dict[str, Any] = dataclasses.field(default_factory=dict)
+    doubts: Doubts = NO_DOUBTS
+    without: "Analysis | None" = None
 
     @classmethod
     def of(
-        cls, method: Any, settings: Mapping[str, Any], data: Data, seed: int, room: int = 0
+        cls,
+        method: Any,
+        settings: Mapping[str, Any],
+        data: Data,
+        seed: int,
+        room: int = 0,
+        doubts: Doubts = NO_DOUBTS,
     ) -> "Analysis":
         """Check the settings; `run` then finds the result.
 
@@ -88,7 +101,11 @@ class Analysis:
         own = {name: value for name, value in _settings_of(method).items() if value is not None}
         mele = Mele(**{k: v for k, v in {**settings, **own}.items() if k in vars(Mele())})
         mele._check(data, "the MELE")
-        return cls(method, mele, *concrete((data, _keys(np.uint32(seed)))), room)
+        without = None
+        if doubts.without is not None:
+            without = cls.of(method, settings, doubts.without, seed, room)
+        data, keys = concrete((data, _keys(np.uint32(seed))))
+        return cls(method, mele, data, keys, room, {}, doubts._replace(without=None), without)
 
     def run(self, scores: np.ndarray | None = None, trials: Trials | None = None) -> "Analysis":
         """Find the result.
@@ -108,7 +125,11 @@ class Analysis:
                 result = self.method._estimate(self.keys[0], data, **given)
             else:
                 result = self._users_result()
-            return self._keep(result=result)
+            self._keep(result=result)
+        if self.without is not None:
+            self.without.run(trials=fields.trials_of(self.result))
+        self.found["result"] = self._held(self.result, lambda other: other.result)
+        return self
 
     def trials(self) -> Trials | None:
         """The trials on the labelled batches, if the method makes any. Other samples share them."""
@@ -157,17 +178,22 @@ class Analysis:
 
     def mele_result(self) -> MeleResult:
         """The MELE, whether or not it is the answer."""
-        own = None if fields.repeats_of(self.result) else fields.mele_of(self.result)
+        heavy = max(self.data.weights_train.max(), self.data.weights_test.max()) > 1
+        scaled = isinstance(self.result, RobustResult) and (heavy or fields.repeats_of(self.result))
+        own = None if scaled else fields.mele_of(self.result)
         return own or self._once("mele", lambda: self.mele._estimate(self.keys[0], self._padded()))
 
     def robust(self, level: float | None = None) -> RobustResult:
         """The robust estimate, whether or not it is the answer, for its guarantees."""
         if isinstance(self.result, DriftResult):
             raise ValueError(NO_GUARANTEES)
-        return self._robust(level)
+        return self._safest(lambda other: other._robust(level))
 
     def under_drift(self, level: float | None) -> RobustResult:
         """A count with a bound under drift. Another method, or an older pickle, must find one."""
+        return self._safest(lambda other: other._under_drift(level))
+
+    def _under_drift(self, level: float | None) -> RobustResult:
         if fields.is_counted(self.result) and self.result.tipping_point is not None:  # type: ignore[attr-defined]
             return self._robust(level)
         method = like(dataclasses.replace(self.mele, level=level or self.mele.level), Robust)
@@ -183,16 +209,15 @@ class Analysis:
         method = method if level is None else dataclasses.replace(method, level=level)
         if isinstance(self.method, type(method)):
             return self.at_level(level)
-        return self._once(
+        own = self._once(
             f"{name} at {level}", lambda: method._run(self.keys[0], self._padded(), name)
         )
+        return self._held(own, lambda other: other.reading(name, level))
 
     def novel_rows(self, fdr: float, checked: Checked | None = None) -> np.ndarray:
         """Which unlabelled rows are novel, at this false discovery rate or by their checks."""
         named = np.array(novel_rows(self.robust(), fdr))[: len(self.data.x_test)]
-        if checked is not None:
-            named[checked.rows] = checked.classes == len(checked.result.pi) - 1
-        return named
+        return named if checked is None else checked.named(named)
 
     def novel_clusters(self, predicted: np.ndarray) -> np.ndarray:
         """Each unlabelled row's cluster, given its class; −1 unless that is the novel one."""
@@ -253,7 +278,7 @@ class Analysis:
             robust: set the robust estimate beside the answer.
             fdr: the false discovery rate at which to name novel rows, if any.
             classify: whether the unlabelled rows' classes are needed.
-            predicted: those classes, if they are not the result's own most probable ones.
+            predicted: those classes, by the model, if they are not its most probable ones.
             with_mele: fit and test the MELE too, where that is quick.
             checked: the answer of the checked rows, if there are any.
         """
@@ -264,7 +289,11 @@ class Analysis:
         )
         counted = fields.is_counted(self.result)
         # What is to be refused is refused before the tests are run.
-        beside = self._robust(level) if robust or counted or fdr is not None else None
+        beside, guarantees = None, None
+        if robust or counted or fdr is not None:
+            beside = self._held(self._robust(level), lambda other: other._robust(level))
+            guarantees = self._safest(lambda other: other._robust(level))
+            guarantees = dataclasses.replace(guarantees, at_least=beside.at_least)
         name = f"result at {level}"
         result = self.found.get(name) or self._result_at(level)  # it compiles during the tests
         unchecked = fields.fit_of(self.result) is not None and not counted
@@ -279,9 +308,7 @@ class Analysis:
         chances, clusters, contrast = None, None, None
         if classify and can_classify(result):
             chances = self.posterior(self.data.x_test)
-            if predicted is None:
-                predicted = chances.argmax(1)
-                predicted = checked.corrected(predicted, chances, remarks) if checked else predicted
+            predicted = chances.argmax(1) if predicted is None else predicted
             clusters = self.novel_clusters(predicted)
             contrast = contrast_of(self._padded(), predicted, clusters)
         return Report(
@@ -301,11 +328,11 @@ class Analysis:
             predicted=predicted,
             clusters=clusters,
             contrast=contrast,
-            guarantees=None if isinstance(result, DriftResult) else beside,
-            curve=None if beside is None else sensitivity.curve(beside),
+            guarantees=None if isinstance(result, DriftResult) else guarantees,
+            curve=None if guarantees is None else sensitivity.curve(guarantees),
             robust=beside if robust else None,
             fdr=fdr,
-            novel_rows=None if fdr is None else self.novel_rows(fdr, checked),
+            novel_rows=None if fdr is None else self.novel_rows(fdr),
             resamples=resamples,
             novelty=novelty,
             goodness=goodness,
@@ -367,7 +394,29 @@ class Analysis:
     def _result_at(self, level: float | None) -> Result:
         if level is not None and not isinstance(self.method, Method):
             raise ValueError(f"{self._asked} sets the level of its own intervals; leave level out.")
-        return self._at(self.method, self.result, level)
+        own = self._at(self.method, self.result, level)
+        return self._held(own, lambda other: other.at_level(level))
+
+    def _held(self, result: T, find: Callable[["Analysis"], Any]) -> T:
+        """A result that allows for the doubts, given how to find the like of another analysis."""
+        if self.without is not None:
+            result = either_way.joined(*concrete((result, find(self.without))))
+        return self._opened(result)
+
+    def _safest(self, find: Callable[["Analysis"], RobustResult]) -> RobustResult:
+        """A count whose guarantees hold whether or not the suspect cells are artefacts."""
+        return self._opened(find(self.without or self))
+
+    def _opened(self, result: T) -> T:
+        """With no ends where the table allows none."""
+        doubts, novel = self.doubts, np.arange(self.data.num_known + 1) == self.data.num_known
+        below, above = doubts.void | (doubts.blind & ~novel), doubts.void | (doubts.blind & novel)
+        if doubts.strays is not None:
+            chances = (
+                self.posterior(doubts.strays) if can_classify(self.result) else np.ones((1, 1))
+            )
+            below |= (chances >= _COULD_BE).any(0)
+        return opened(concrete(result), below, above) if (below | above).any() else result
 
     def _robust(self, level: float | None) -> RobustResult:
         method, counted = like(self.mele, Robust), fields.is_counted(self.result)

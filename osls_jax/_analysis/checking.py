@@ -33,6 +33,7 @@ class Checking:
         handed_out: how far along the order rows have been handed out.
         at_random: the rows that the user drew uniformly.
         earlier: the plan of a file that another model wrote. It stands in for the order.
+        error_rate: the most of the labels that may be wrong, as a share.
     """
 
     drawn: Draw
@@ -43,6 +44,7 @@ class Checking:
     handed_out: int = 0
     at_random: frozenset[int] = frozenset()
     earlier: Plan | None = None
+    error_rate: float = 0.0
 
     @classmethod
     def of(
@@ -150,7 +152,7 @@ class Checking:
         rates = (found + _MODELS_WORTH * self.novel_chances) / (checked + _MODELS_WORTH)
         blank = np.isin(plan.rows, list(set(self.labels.codes) - set(classes)))
         unknown = (plan.weights / plan.chances)[blank].sum() / plan.totals.sum()
-        return min(float(concrete(length_at(plan, rates, np.float64(level))) + unknown), 1.0)
+        return min(float(concrete(length_at(plan, rates, *self._at(level))) + unknown), 1.0)
 
     def answer(self, level: float) -> Checked:
         """The shares, and what goes with them."""
@@ -159,7 +161,7 @@ class Checking:
         blank, novel = (codes == BLANK) & (plan.weights > 0), plan.num_known
 
         def of(codes: np.ndarray, **changes: Any) -> Result:
-            return concrete(shares(dataclasses.replace(plan, **changes), codes, np.float64(level)))
+            return concrete(shares(dataclasses.replace(plan, **changes), codes, *self._at(level)))
 
         by_kind: Any = {}
         if kinds and kinds != [self.labels.classes[-1]]:
@@ -178,6 +180,8 @@ class Checking:
             without_blanks=of(codes, weights=plan.weights * ~blank) if blank.any() else None,
             kinds=by_kind,
             next_round=(further, self.expected_length(further, level)) if goes_on else None,
+            error_rate=self.error_rate,
+            doubtful=self.labels.doubtful,
         )
 
     def within(self, rows: np.ndarray, chances: np.ndarray, level: float) -> Result:
@@ -198,7 +202,7 @@ class Checking:
         own: dict[str, Any] = {"weights": plan.weights * inside, "totals": totals}
         plan = dataclasses.replace(plan, **own, size=plan.size * totals.sum() / plan.totals.sum())
         codes = np.array([known.get(row, BLANK) for row in plan.rows.tolist()])
-        found = concrete(shares(plan, codes, np.float64(level)))
+        found = concrete(shares(plan, codes, *self._at(level)))
         used = (plan.weights > 0) & (codes != BLANK)
         errors = np.eye(chances.shape[1])[codes[used]] - chances[rows.searchsorted(plan.rows[used])]
         parts, strata = (plan.weights / plan.chances)[used], plan.strata[used]
@@ -206,6 +210,13 @@ class Checking:
         pi = np.maximum(weights @ chances + parts @ errors, 0)
         pi /= pi.sum()
         return Result(pi, np.minimum(found.lower, pi), np.maximum(found.upper, pi))  # type: ignore[arg-type]
+
+    def erring(self, rate: float) -> "Checking":
+        """For a labeller who errs at up to this rate, or at a higher one of an earlier round."""
+        return dataclasses.replace(self, error_rate=max(self.error_rate, float(rate)))
+
+    def _at(self, level: float) -> tuple[np.float64, np.float64]:
+        return np.float64(level), np.float64(self.error_rate)
 
     def _places_left(self) -> np.ndarray:
         return np.flatnonzero(~np.isin(self.order, list(self.labels.codes)))

@@ -59,12 +59,12 @@ class _Strata(NamedTuple):
 
 
 def checked_shares(
-    plan: Plan, labels: Any, level: Any = 0.95, *, population: bool = True
+    plan: Plan, labels: Any, level: Any = 0.95, *, population: bool = True, error_rate: Any = 0.0
 ) -> Result:
     """All K + 1 shares and their intervals, from the labels of a plan's rows.
 
     The draw alone makes them valid, whatever has drifted and however wrong the posterior was. The
-    labels must be right. The result has no classifier.
+    result has no classifier.
 
     Args:
         plan: from `plan_checks`.
@@ -75,6 +75,8 @@ def checked_shares(
         population: whether the intervals are for the shares of the population that the sample's
             rows were drawn from, as the other methods' are. False gives those for this sample's
             own shares, which are shorter. It is static.
+        error_rate: the most of the labels that may be wrong, as a share of all rows. The errors
+            may all be of one kind, so each end moves out by this much.
 
     Examples:
         >>> from osls_jax import plan_checks
@@ -98,10 +100,16 @@ def checked_shares(
     if not checks.is_traced(labels) and (labels == BLANK).all():
         raise ValueError("Every label is blank; fill some in.")
     level = checks.scalar(level, "level", 0, 1, strict=True)
-    given = (checks.cast(each, checks.float_dtype(plan.weights)) for each in (labels, level))
+    numbers = labels, level, check_error_rate(error_rate, "error_rate")
+    given = (checks.cast(each, checks.float_dtype(plan.weights)) for each in numbers)
     return without_derivative(
         "checked_shares", lambda *each: shares(*each, population=bool(population)), plan, *given
     )
+
+
+def check_error_rate(rate: Any, name: str) -> Any:
+    """Raise if a concrete rate is out of range. Labels that are half wrong say nothing."""
+    return checks.scalar(rate, name, 0, 0.5)
 
 
 def _are_classes(labels: Any, num_known: int) -> Any:
@@ -109,7 +117,9 @@ def _are_classes(labels: Any, num_known: int) -> Any:
 
 
 @compiled
-def shares(plan: Plan, labels: Int[Array, "n"], level: Array, *, population: bool = True) -> Result:
+def shares(
+    plan: Plan, labels: Int[Array, "n"], level: Array, errors: Array, *, population: bool = True
+) -> Result:
     """`checked_shares`, without the checks on its input."""
     dtype, used, filled = plan.weights.dtype, plan.weights > 0, labels != BLANK
     members = (labels[None] == jnp.arange(plan.num_known + 1)[:, None]).astype(dtype)
@@ -120,17 +130,21 @@ def shares(plan: Plan, labels: Int[Array, "n"], level: Array, *, population: boo
     # An upper end is 1 less the other classes' lower end. A blank row counts towards neither.
     counted = jnp.concatenate([members, filled[None] * (1 - members)])
     ends = _lower_ends(_Strata.of(plan, used), counted, population / plan.size, level)
-    lower, others = jnp.split(ends, 2)
+    lower, others = jnp.split(jnp.maximum(ends - errors, 0), 2)
     invalid = ~(_are_classes(labels, plan.num_known).all() & jnp.isfinite(pi.sum() + ends.sum()))
+    invalid |= ~(errors >= 0)
     found = nan_if(invalid, (pi, jnp.minimum(lower, pi), jnp.maximum(1 - others, pi)))
     return Result(*found, first_status((invalid, Status.INVALID_INPUT)))
 
 
 @compiled
-def length_at(plan: Plan, rates: Float[Array, "H"], level: Array) -> Float[Array, ""]:
+def length_at(
+    plan: Plan, rates: Float[Array, "H"], level: Array, errors: Array
+) -> Float[Array, ""]:
     """The length of the population's interval for a class that is found at these rates."""
     found = jnp.stack([rates, 1 - rates])[:, plan.strata]
-    return 1 - _lower_ends(_Strata.of(plan, plan.weights > 0), found, 1 / plan.size, level).sum()
+    ends = _lower_ends(_Strata.of(plan, plan.weights > 0), found, 1 / plan.size, level)
+    return 1 - jnp.maximum(ends - errors, 0).sum()
 
 
 def _lower_ends(

@@ -203,9 +203,7 @@ class CohortAnalysis:
             raise ValueError("Naming novel rows takes the default estimate, or 'robust'; use one.")
         for each in counted:
             named[each.rows] = np.array(novel_rows(each.guarantees, fdr))[: len(each.rows)]  # type: ignore[arg-type]
-        if self.checked is not None:
-            named[self.checked.rows] = self.checked.classes == len(self.classes) - 1
-        return named
+        return named if self.checked is None else self.checked.named(named)
 
     def members(self) -> list[np.ndarray]:
         """Each sample's rows."""

@@ -18,6 +18,7 @@ from osls_jax._runtime import padding, progress
 from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support.storing import stored
+from osls_jax._tables.doubts import NO_DOUBTS, Doubts
 from osls_jax._tables.pool import Pool
 
 # Runs an analysis, and perhaps returns a posterior to use in place of its own.
@@ -44,9 +45,9 @@ class Question(NamedTuple):
     resamples: int = 0
     fdr: float | None = None
 
-    def of(self, data: Data, room: int = 0) -> Analysis:
+    def of(self, data: Data, room: int = 0, doubts: Doubts = NO_DOUBTS) -> Analysis:
         """An analysis that is yet to be run."""
-        return Analysis.of(self.method, self.settings, data, self.seed, room)
+        return Analysis.of(self.method, self.settings, data, self.seed, room, doubts)
 
 
 @stored
@@ -63,6 +64,7 @@ class Answer:
         gaps: those of its notes that tell of missing values.
         moved: the known classes' root mean square displacement, if they were followed.
         joint: whether the shares and the chances are from the likelihood of many samples.
+        doubted: whether its table left anything in doubt.
     """
 
     rows: np.ndarray
@@ -74,6 +76,7 @@ class Answer:
     gaps: Sequence[str] = ()
     moved: float = np.nan
     joint: bool = False
+    doubted: bool = False
 
     def may_have_drifted(self) -> bool:
         """Whether drift was found, or would explain the data as well as a novel class."""
@@ -141,9 +144,9 @@ def _answer(
     among: int,
 ) -> Answer:
     with float64():
-        data, encoder, remarks = pool.prepare(question.seed, rows)
+        data, encoder, remarks, doubts = pool.prepare(question.seed, rows)
     with running_on(data, machine.store, among=among):
-        analysis, posterior = question.of(data, room), None
+        analysis, posterior = question.of(data, room, doubts), None
         if machine.run is None:
             analysis.run(trials=trials)
         else:
@@ -159,7 +162,9 @@ def _answer(
     moved = float(np.sqrt(np.average(np.square(moves) + 0 * known[:-1], weights=known[:-1] + 1e-9)))
     if (kept := report.guarantees) is not None:
         kept = dataclasses.replace(kept, **dict.fromkeys(vars(kept).keys() & _WORKINGS))  # type: ignore[arg-type]
-    return Answer(rows, report.in_brief(), None, chances, kept, size, remarks.gaps, moved)
+    doubted = any(each is not None and each is not False for each in doubts)
+    found = report.in_brief()
+    return Answer(rows, found, None, chances, kept, size, remarks.gaps, moved, doubted=doubted)
 
 
 @contextlib.contextmanager

@@ -72,7 +72,8 @@ class Cohort:
     ) -> Any:
         """Every class's share against a grouping or covariates, with the samples as the units.
 
-        Less precise samples count for less. It warns if the groups differ in drift too.
+        Less precise samples count for less. If the groups differ in drift too, the intervals and
+        the p-values allow for each sample's share being anywhere in its own interval.
 
         Args:
             groups: a Series or a DataFrame that is indexed by sample, or a dict. Numbers are a
@@ -82,6 +83,7 @@ class Cohort:
                 like `groups`, or the name of one of its columns.
             relative_to: a class that is taken not to change. Each other class's share is then of
                 the two together, so that one class's rise does not show as the others' fall.
+                Every sample must be seen to hold it.
             leave_out: samples that are not to be compared.
             level: of the intervals.
 
@@ -96,12 +98,16 @@ class Cohort:
         return _frame(found.effects, comparison.COLUMNS)
 
     def monitor(self, alpha: float = 0.05) -> Monitor:
-        """An alarm for a novel class, over the samples in their order.
+        """An alarm for a novel class, over the samples by date, or else in their order.
+
+        Names that are dates, in any usual spelling, set the order. If the day and the month could
+        be either way round, and that matters, they are refused.
 
         Sample t rings it if its p-value is at most 20α / ((t + 19)(t + 20)). Those sum to α, so the
         chance of any false alarm is at most α, however long it is watched and however the p-values
         depend on each other. A sample that has drifted, or may have, is reported as drift instead.
-        A row that was checked to be novel rings it too.
+        A row that was checked to be novel rings it too; or with an `error_rate`, more such rows
+        than slips would explain.
 
         Args:
             alpha: α.

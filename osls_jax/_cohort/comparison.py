@@ -10,7 +10,7 @@ from osls_jax._cohort import covariates, matching
 from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._cohort.covariates import Covariate, Design
 from osls_jax._cohort.regression import Effects, holm, regress
-from osls_jax._tables.remarks import listed
+from osls_jax._support.text import listed, quoted
 
 COLUMNS = ("class", "term", "estimate", "lower", "upper", "p_value", "p_adjusted")
 SIGNIFICANCE = 0.05
@@ -56,26 +56,49 @@ def compare(
     ends = np.stack([*estimates.values()], 1)[:, places]
     rows = np.array([cohort.answers[name].size for name in design.samples])[:, None] + 0 * ends[0]
     if relative_to is not None:
+        _check_reference(relative_to, design, (rows * ends[1])[:, classes.index(relative_to)])
         other = ends[[0, 2, 1], :, classes.index(relative_to), None]
         rows, ends = rows * (ends + other)[0] + 1, (ends + 1e-9) / (ends + other + 2e-9)
     tested = [k for k in cohort.remarks.fitted(range(len(classes))) if classes[k] != relative_to]
     found = [_of_share(design, ends[..., k], rows[:, k], cohort.level or 0.95) for k in tested]
+    drifts = _drifts(cohort, design, places)
+    if drifts:  # a sample whose shares are from checked rows owes nothing to the model
+        which = np.isin(np.arange(design.matrix.shape[1]), [*map(design.terms.index, drifts)])
+        modelled = np.array([[name not in cohort.by_checks] for name in design.samples])
+        down, up = np.nan_to_num([ends[0] - ends[1], ends[2] - ends[0]]) * modelled
+        found = [e.biased(which, down[:, k], up[:, k]) for k, e in zip(tested, found, strict=True)]
     effects = []
     for j, term in enumerate(design.terms):
         p_values = np.array([each.p_values()[j] for each in found])
         # Two shares that sum to 1 are one question.
         adjusted = p_values if len(tested) == 2 and relative_to is None else holm(p_values)
         for k, each, *both in zip(tested, found, p_values, adjusted, strict=True):
-            span = each.estimates[j] + each.margins(level)[j] * np.array([0, -1, 1])
+            span = np.append(each.estimates[j], each.ends(level)[:, j])
             values = classes[k], term, *(span / design.ranges[j]).tolist(), *map(float, both)
             effects.append(dict(zip(COLUMNS, values, strict=True)))
-    warnings = _of_drift(cohort, design, places)
+    warnings = {}
+    if cases := "; ".join(f"{quoted(k)}, in {' and '.join(ways)}" for k, ways in drifts.items()):
+        warnings["groups_differ_in_drift"] = (
+            f"The drift of the known classes differs too, with {cases}. That alone could make a "
+            "difference in the shares, or hide one, so the intervals and p-values allow for it. "
+            "To narrow them, check rows in every sample, by rows_to_check or --to-check."
+        )
     if left := [*failed, *design.unpaired]:
         warnings["samples_left_out"] = (
-            f"The comparison leaves out {listed(map(repr, left))}, for want of an answer"
+            f"The comparison leaves out {listed(map(quoted, left))}, for want of an answer"
             f"{' or of a partner' if pairs else ''}. If that goes with the groups, it is biased."
         )
     return Comparison(effects, len(places), pairs is not None, level, relative_to, warnings)
+
+
+def _check_reference(name: Any, design: Design, least: np.ndarray) -> None:
+    """Raise unless each sample has a row of it, by the lower end of its interval."""
+    if lacking := [k for k, rows in zip(design.samples, least, strict=True) if rows < 1]:
+        raise ValueError(
+            f"relative_to is {name!r}, but the samples {listed(map(repr, lacking))} may hold none "
+            "of it, so nothing can be set against it there. Choose a class that every sample has, "
+            "or name those in leave_out."
+        )
 
 
 def _of_share(design: Design, ends: np.ndarray, rows: np.ndarray, level: float) -> Effects:
@@ -92,8 +115,8 @@ def _of_share(design: Design, ends: np.ndarray, rows: np.ndarray, level: float) 
     return regress(design.matrix, ends[0], binomial * one_over_rows, binomial / rows)
 
 
-def _of_drift(cohort: CohortAnalysis, design: Design, places: list[int]) -> dict[str, str]:
-    """Whether the terms also go with how far the known classes have moved, or which way."""
+def _drifts(cohort: CohortAnalysis, design: Design, places: list[int]) -> dict[str, list[str]]:
+    """The terms that also go with the known classes' drift, and in what respects."""
     answers = [cohort.answers[name] for name in design.samples]
     shifts = matching.shifts(cohort.data, cohort.predicted(), cohort.members())[places]
     families = {
@@ -109,11 +132,4 @@ def _of_drift(cohort: CohortAnalysis, design: Design, places: list[int]) -> dict
             sure = holm(np.array([own.p_values()[j] for own in each])) < SIGNIFICANCE
             if np.linalg.norm([own.estimates[j] for own in each] * sure) > _MATTERS:
                 found.setdefault(term, []).append(words)
-    if not found:
-        return {}
-    cases = "; ".join(f"{term!r}, in {' and '.join(ways)}" for term, ways in found.items())
-    return {
-        "groups_differ_in_drift": f"The drift of the known classes differs too, with {cases}. That "
-        "alone could make a difference in the shares, or hide one. To rule it out, check rows in "
-        "every sample, by rows_to_check or --to-check, and compare again."
-    }
+    return found

@@ -1,5 +1,6 @@
 """From a user's table of the samples' groups or covariates to a design matrix."""
 
+import collections
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from osls_jax._model.checks import is_missing
+from osls_jax._support.text import listed
+from osls_jax._tables import cells
 from osls_jax._tables.labels import natural_order
-from osls_jax._tables.remarks import listed
 
 
 class Covariate(NamedTuple):
@@ -17,10 +19,12 @@ class Covariate(NamedTuple):
     Attributes:
         values: by sample.
         levels: the groups, of which the first is the one to compare with; None for a quantity.
+        places: where each sample's value stands, if it is in a file.
     """
 
     values: Mapping[Any, Any]
     levels: Sequence[Any] | None
+    places: Mapping[Any, str] | None = None
 
     @classmethod
     def of(cls, values: Mapping[Any, Any], categories: Sequence[Any] | None = None) -> "Covariate":
@@ -122,6 +126,7 @@ def _check_samples(
 
 def _terms(name: str, column: Covariate, samples: Sequence[Any]) -> dict[str, list[Any]]:
     values = [column.values[sample] for sample in samples]
+    _check_stray_word(name, column, samples)
     levels = [level for level in column.levels or () if level in values] or [*set(values)]
     if len(levels) < 2:
         raise ValueError(
@@ -135,10 +140,23 @@ def _terms(name: str, column: Covariate, samples: Sequence[Any]) -> dict[str, li
                 "with another group, or leave that sample out."
             )
     if column.levels is None:
-        if not np.isfinite(values).all():
-            raise ValueError(f"{name!r} is infinite for some sample; mend it.")
+        if infinite := [s for s in samples if not np.isfinite(column.values[s])]:
+            raise ValueError(f"{name!r} is infinite for the samples {_named(infinite)}; mend it.")
         return {name: values}
     return {f"{name}: {k} vs {levels[0]}": [own == k for own in values] for k in levels[1:]}
+
+
+def _check_stray_word(name: str, column: Covariate, samples: Sequence[Any]) -> None:
+    """Raise if it is a grouping only for a few cells, and then has a group of one sample."""
+    texts = {sample: str(column.values[sample]) for sample in samples}
+    words = [sample for sample, text in texts.items() if not cells.readings(text)]
+    has_lone = 1 in collections.Counter(texts.values()).values()
+    if column.levels is not None and has_lone and 0 < 2 * len(words) <= len(texts):
+        place = f"{column.places[words[0]]}: " if column.places else ""
+        raise ValueError(
+            f"{place}{name!r} is {texts[words[0]]!r} for sample {words[0]!r}, which is not a "
+            "number as the others are; make it one, or put the samples in groups."
+        )
 
 
 def _is_quantity(value: Any) -> bool:

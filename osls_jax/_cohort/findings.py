@@ -16,8 +16,7 @@ from osls_jax._report import trials
 from osls_jax._report.contrast import described, in_words
 from osls_jax._report.page import amount, is_shown
 from osls_jax._runtime import padding
-from osls_jax._support.text import printable, table
-from osls_jax._tables.remarks import listed
+from osls_jax._support.text import listed, printable, table
 
 Table = tuple[list[str], list[list[Any]], int]  # a header, lines, and how many columns hold words
 
@@ -132,8 +131,8 @@ def warnings_of(cohort: CohortAnalysis, only: Collection[Any] | None = None) -> 
         found[key] = _as_in(names, samples, samples[names[0]]["warnings"][key])
     if cohort.question.fdr is not None and (moved := _having(samples, "warnings").get("drift")):
         found["no_fdr_under_drift"] = (
-            f"{_where(moved, samples)}: under drift no false discovery rate holds, so do not rely "
-            "on the rows that are named there, or on none being. Use the predicted classes."
+            f"{_where(moved, samples)}: under drift no false discovery rate holds, so no row is "
+            "named there. Use the predicted classes."
         )
     return found
 
@@ -262,10 +261,7 @@ def _of_comparison(found: Comparison) -> str:
     adjusted = f"at {SIGNIFICANCE:.0%}, adjusted for the number of classes"
     if not differ:
         return f"No class's share is shown to differ between the samples compared, {adjusted}."
-    doubt = " The drift differs too, which could explain it." * (
-        "groups_differ_in_drift" in found.warnings
-    )
-    return f"Shares that differ, {adjusted}: {listed(differ, '; ')}.{doubt}"
+    return f"Shares that differ, {adjusted}: {listed(differ, '; ')}."
 
 
 def _overall(cohort: CohortAnalysis) -> str:

@@ -45,6 +45,7 @@ def pooled(
     """
     answered = {name: each for name, each in answers.items() if not each.error}
     still = {k: each for k, each in answered.items() if not _UNFIT & set(each.found["warnings"])}
+    still = {k: each for k, each in still.items() if not each.doubted}
     labelled = np.bincount(data.y_train, data.weights_train)
     if (
         not isinstance(question.method, Auto | Robust)

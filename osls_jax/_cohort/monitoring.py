@@ -5,14 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._cohort.answers import Answer
 from osls_jax._model import checks
 from osls_jax._report import html
+from osls_jax._report.checked import Checked
 from osls_jax._support import extras
-from osls_jax._support.text import printable, table
-from osls_jax._tables.remarks import listed
+from osls_jax._support.text import listed, printable, table
+from osls_jax._tables import dates
 
 COLUMNS = ("sample", "p_value", "threshold", "state")
 _HALF_SPENT = 20  # samples, over which half of α is spent: about a season of weeks
@@ -50,7 +52,8 @@ class Monitor:
 def monitor(cohort: CohortAnalysis, alpha: float) -> Monitor:
     """As `Cohort.monitor` describes."""
     alpha = float(checks.scalar(alpha, "alpha", 0, 1, strict=True))
-    answers, names = cohort.answers.values(), list(cohort.answers)
+    names = dates.in_time(list(cohort.answers))
+    answers = [cohort.answers[name] for name in names]
     if all(each.guarantees is None for each in answers):
         raise ValueError(
             "The monitor rests on the test of no novel class, which only the default estimate and "
@@ -58,13 +61,7 @@ def monitor(cohort: CohortAnalysis, alpha: float) -> Monitor:
         )
     turns = np.arange(len(names)) + _HALF_SPENT
     thresholds = (alpha * _HALF_SPENT / (turns * (turns + 1))).tolist()  # which sum to α
-    seen = (
-        [] if (own := cohort.checked) is None else own.rows[own.classes == len(cohort.classes) - 1]
-    )
-    states = [
-        "alarm" if np.isin(each.rows, seen).any() else _state(each, threshold)
-        for each, threshold in zip(answers, thresholds, strict=True)
-    ]
+    states = [_state(*each, cohort.checked) for each in zip(answers, thresholds, strict=True)]
     p_values = [float(each.found["p_value"]) if _holds(each.found) else np.nan for each in answers]
     alarm = names[states.index("alarm")] if "alarm" in states else None
     by_name: list[Any] = [
@@ -109,8 +106,13 @@ def _holds(found: Mapping[str, Any]) -> bool:
     return found.get("p_value") is not None and "drift" not in found["warnings"]
 
 
-def _state(answer: Answer, threshold: float) -> str:
+def _state(answer: Answer, threshold: float, checked: Checked | None) -> str:
     found = answer.found
+    if checked is not None and len(labels := checked.classes[np.isin(checked.rows, answer.rows)]):
+        novel = np.sum(labels == len(checked.result.pi) - 1)
+        threshold /= 2 if checked.error_rate else 1  # a slip can ring it too, so the tests share α
+        if novel and special.bdtrc(novel - 1, len(labels), checked.error_rate) <= threshold:
+            return "alarm"
     if answer.may_have_drifted():
         return "drift"
     if not _holds(found) or np.isnan(found["p_value"]) or "cannot_tell" in found["warnings"]:

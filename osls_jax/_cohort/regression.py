@@ -14,20 +14,35 @@ _EXACT = 1e-9  # a sample with a leverage this near 1 has no residual
 
 
 class Effects(NamedTuple):
-    """The coefficients, their standard errors, and their degrees of freedom."""
+    """The coefficients, their standard errors, and their degrees of freedom.
+
+    Attributes:
+        influence: how each coefficient changes with each sample's value.
+        biases: the most by which each may be too high, and too low.
+    """
 
     estimates: np.ndarray
     errors: np.ndarray
     freedom: np.ndarray
+    influence: np.ndarray
+    biases: np.ndarray
 
     def p_values(self) -> np.ndarray:
         """Two-sided, of each being 0."""
-        ratios = np.abs(self.estimates) / np.maximum(self.errors, 1e-12)
-        return 2 * special.stdtr(self.freedom, -ratios)
+        least = np.maximum(self.estimates - self.biases[0], -self.estimates - self.biases[1])
+        return 2 * special.stdtr(self.freedom, -least.clip(0) / np.maximum(self.errors, 1e-12))
 
-    def margins(self, level: float) -> np.ndarray:
-        """Half of each interval's length."""
-        return special.stdtrit(self.freedom, (1 + level) / 2) * self.errors
+    def ends(self, level: float) -> np.ndarray:
+        """The intervals' lower ends, and their upper ones."""
+        margins = special.stdtrit(self.freedom, (1 + level) / 2) * self.errors + self.biases
+        return self.estimates + np.array([[-1], [1]]) * margins
+
+    def biased(self, which: np.ndarray, down: np.ndarray, up: np.ndarray) -> "Effects":
+        """Allowing, in these coefficients, for each true y lying so far below or above its own."""
+        plus, minus = self.influence.clip(0), (-self.influence).clip(0)
+        return self._replace(
+            biases=which * np.array([plus @ down + minus @ up, plus @ up + minus @ down])
+        )
 
 
 def regress(design: np.ndarray, y: np.ndarray, variances: np.ndarray, least: np.ndarray) -> Effects:
@@ -45,7 +60,8 @@ def regress(design: np.ndarray, y: np.ndarray, variances: np.ndarray, least: np.
     parts = influence**2 / np.where(free > _EXACT, free, np.inf)
     spread = np.maximum(parts @ (rest @ (root * y)) ** 2, influence**2 @ (root**2 * least))
     freedom = (parts @ free) ** 2 / (((parts @ rest**2) * parts).sum(1) + 1e-300)
-    return Effects(influence @ (root * y), np.sqrt(spread), np.maximum(freedom, 1))
+    found = influence @ (root * y), np.sqrt(spread), np.maximum(freedom, 1)
+    return Effects(*found, influence * root, np.zeros((2, design.shape[1])))
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

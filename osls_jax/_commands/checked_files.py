@@ -10,13 +10,12 @@ import numpy as np
 from osls_jax._analysis.checking import Checking
 from osls_jax._commands.tickets import Ticket, fingerprint, plan_from, tickets_of
 from osls_jax._support import files
-from osls_jax._support.text import note, without_controls
+from osls_jax._support.text import fold, listed, note, without_controls
 from osls_jax._tables import cells
 from osls_jax._tables.checked_labels import CheckedLabels
 from osls_jax._tables.reading import read_tables
-from osls_jax._tables.remarks import listed
 from osls_jax._tables.selection import Selection
-from osls_jax._tables.table import Table, fold
+from osls_jax._tables.table import Table
 
 _ROW, _LABEL, _TICKET = "row", "label", "ticket"
 _KEPT_DIGITS = 1e-6  # the relative error of a number that has been through float32

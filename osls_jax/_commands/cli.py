@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from osls_jax._commands import fit, study
 from osls_jax._runtime import cores, programs
+from osls_jax._support import interrupts
 from osls_jax._support.text import tell
 from osls_jax._support.version import __version__
 
@@ -31,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # the process is ours, and need not search its modules for garbage
         gc.freeze()
     try:
+        interrupts.raise_from_now_on()
         with cores.one_blas_thread:
             arguments.run(arguments)
     except BrokenPipeError:
@@ -40,9 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         tell(f"error: {error}")
         return 2
     except KeyboardInterrupt:
+        if argv is None:
+            interrupts.stop()
         tell("interrupted")
-        if argv is None:  # an orderly exit would wait for the compiler, and for XLA's threads
-            os._exit(130)
         return 130
     if argv is None:
         programs.abandon()

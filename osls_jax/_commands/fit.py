@@ -9,6 +9,7 @@ from osls_jax import methods
 from osls_jax._analysis import settings
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._analysis.checking import CHECKS
+from osls_jax._checked.shares import check_error_rate
 from osls_jax._cohort import page as cohort_page
 from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._cohort.answers import Machine, Question
@@ -26,6 +27,7 @@ from osls_jax._runtime.precision import float64
 from osls_jax._runtime.store import Store
 from osls_jax._support import extras, files
 from osls_jax._support.text import note
+from osls_jax._tables import dates
 from osls_jax._tables.annotated import Choice
 from osls_jax._tables.labels import novel_name
 from osls_jax._tables.reading import read_tables
@@ -49,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--features", **many, help="use only these (default: all of TRAIN's others)")  # type: ignore[arg-type]
     add("--drop", **many, help="leave these out, such as an id")  # type: ignore[arg-type]
     add("--keep-row-numbers", action="store_true", help="use a column that only numbers the rows")
+    about = "these are real measurements, whatever they look like; with no name, all are"
+    add("--keep-columns", **many | {"nargs": "*", "default": None}, help=about)  # type: ignore[arg-type]
     about = "codes for a missing value, such as -9, or age=99 for one column"
     add("--missing", **many | {"metavar": "CODE"}, help=about)  # type: ignore[arg-type]
     add("--layer", metavar="NAME", help="of an .h5ad file, to use in place of X")
@@ -87,6 +91,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checked", type=Path, metavar="FILE", action="append", default=[], help=about)
     about = "you drew the checked rows yourself, each with the same chance"
     add("--at-random", action="store_true", help=about)
+    about = "the most of their labels that may be wrong, such as 0.05 (default: 0)"
+    add("--error-rate", type=float, default=0.0, metavar="RATE", help=about)
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the table")
@@ -124,7 +130,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, float]) -> None:
     with progress.shown(), progress.stage("reading"), float64():
         chosen, classes = _read(arguments, method)
-        data, encoder, remarks = chosen.pool.prepare(arguments.seed)
+        data, encoder, remarks, doubts = chosen.pool.prepare(arguments.seed)
         features = list(encoder.features)
     lines, dropped = chosen.to_join(
         (_dropped(arguments) + chosen.row_names) * bool(arguments.predictions)
@@ -134,7 +140,7 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
     for text in remarks.every_note():
         note(text)
     with running_on(data, Store.of_user()):
-        analysis = Analysis.of(method, given, data, arguments.seed).run()
+        analysis = Analysis.of(method, given, data, arguments.seed, doubts=doubts).run()
         wanted = {"robust": arguments.robust, "fdr": arguments.fdr, "with_mele": arguments.json}
         if rounds is not None:
             checking = rounds.begin(analysis, remarks.listed(analysis.posterior(data.x_test)))
@@ -148,7 +154,8 @@ def _answer_once(arguments: argparse.Namespace, method: Any, given: dict[str, fl
         if rounds is not None:
             rounds.write()
         if arguments.predictions is not None:
-            own = remarks.listed(report.chances), report.checked, report.novel_rows, report.clusters
+            _, clusters, named = report.by_row()
+            own = remarks.listed(report.chances), report.checked, named, clusters
             predictions = fit_files.predictions(classes, *own)
             fit_files.write_predictions(arguments.predictions, lines, predictions, dropped)
         if arguments.report is not None:
@@ -167,8 +174,10 @@ def _answer_each(arguments: argparse.Namespace, method: Any, given: dict[str, fl
     cores.use_threads()
     with progress.shown(), progress.stage("reading"), float64():
         chosen, classes = _read(arguments, method)
-        data, encoder, _ = chosen.pool.prepare(arguments.seed)
+        data, encoder, *_ = chosen.pool.prepare(arguments.seed, many=True)
     members, store = groups.members(chosen, arguments.by), Store.of_user()
+    if arguments.monitor:
+        dates.in_time(list(members))  # what is to be refused is refused before the fit
     columns, pairs = groups.table(chosen, arguments, members)
     rounds = Rounds.of(arguments, chosen, classes, data) if _has_checks(arguments) else None
     asked = arguments.seed, classes, arguments.level, arguments.resamples, arguments.fdr
@@ -241,6 +250,7 @@ def _read(arguments: argparse.Namespace, method: Any) -> tuple[Selection, list[s
         arguments.batch,
         _of_samples(arguments),
         keep_row_numbers=arguments.keep_row_numbers,
+        keep_columns=arguments.keep_columns == [] or arguments.keep_columns,
         least_rows=settings.least_rows(method),
         missing=missing,
     )
@@ -309,6 +319,8 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise ValueError("--checks goes with --to-check; name the file to write the rows to.")
     if arguments.at_random and not arguments.checked:
         raise ValueError("--at-random goes with --checked; name the file of rows that you drew.")
+    if check_error_rate(arguments.error_rate, "--error-rate") and not _has_checks(arguments):
+        raise ValueError("--error-rate goes with --checked; name the file of checked rows.")
     if not 0 <= arguments.seed < 2**32:
         raise ValueError(f"The seed is {arguments.seed}; give an integer from 0 to 2**32 - 1.")
     if arguments.unlabeled_label is not None and arguments.test is not None:

@@ -70,7 +70,7 @@ def plot_groups(path: Path, labels: Sequence[str], level: float, estimates: Esti
 def plot_samples(path: Path, report: Report) -> None:
     """The rows themselves."""
     with float64(), _drawing(path, report.labels, 4.8) as ax:
-        predicted, clusters = report.predicted, report.clusters
+        predicted, clusters, _ = report.by_row()
         plots.samples(report.data, predicted, clusters=clusters, labels=report.labels, ax=ax)
         ax.set_title(f"The two samples, as classified ({report.title})")
 

@@ -79,6 +79,7 @@ def _covariate(chosen: Selection, name: str, groups: Mapping[str, np.ndarray]) -
     """A column that holds one value in each group. Its other cells there may be empty."""
     lines, (texts,) = chosen.to_join([name])[0], chosen.to_join([name])[1].values()
     values: dict[str, Any] = {}
+    places = {}
     for group, rows in groups.items():
         given: Sequence[str] = [
             t for t in dict.fromkeys(texts[rows]) if t.casefold() not in NO_LABEL
@@ -90,8 +91,10 @@ def _covariate(chosen: Selection, name: str, groups: Mapping[str, np.ndarray]) -
                 "what is compared, so give each one value."
             )
         values[group] = given[0] if given else None
+        row = rows[np.argmax(texts[rows] == values[group])]
+        places[group] = f"{chosen.test.source}, row {lines[row]}"
     for mark in ".,":
         numbers = {k: cells.number(text, mark) for k, text in values.items() if text is not None}
         if None not in numbers.values():
             return Covariate.of(numbers)
-    return Covariate.of(values)
+    return Covariate.of(values)._replace(places=places)

@@ -49,7 +49,7 @@ class Rounds:
 
     def begin(self, analysis: Analysis | CohortAnalysis, chances: np.ndarray) -> Checking | None:
         """Draw the order, by these chances of the classes. Return it if any row is checked."""
-        self.checking = analysis.checking(self.classes, chances)
+        self.checking = analysis.checking(self.classes, chances).erring(self.arguments.error_rate)
         if self.filled is None:
             return None
         at_random, goes_on = self.arguments.at_random, self.wanted > 0

@@ -61,6 +61,8 @@ def check_wrappers(mark: Any, novel: Any) -> None:
 def warnings_of_own_sample(given: Any, as_long: int | None) -> Iterator[tuple[str, str]]:
     """Warnings of what scikit-learn may have done to `X_unlabeled` on its way here.
 
+    If it has skipped a Pipeline's steps, no answer could be right, and that is refused.
+
     Args:
         given: that argument.
         as_long: its rows, if it came bare and is as long as X.
@@ -76,11 +78,10 @@ def warnings_of_own_sample(given: Any, as_long: int | None) -> Iterator[tuple[st
         earlier = [step for _, step in getattr(scope.get("self"), "steps", ())[:-1]]
         transforms = any(step is not None and step != "passthrough" for step in earlier)
         if transforms and any(value is given for value in scope.get("params", {}).values()):
-            yield (
-                "skipped_steps",
+            raise ValueError(
                 "X_unlabeled skipped the Pipeline's earlier steps, and any difference that they "
-                "make is read as a novel class. Put those rows in X, marked in y by -1 or None, or "
-                'give the Pipeline transform_input=["X_unlabeled"].',
+                "make would be read as a novel class. Put those rows in X, marked in y by -1 or "
+                'None, or give the Pipeline transform_input=["X_unlabeled"].'
             )
 
 

@@ -1,7 +1,6 @@
 """The estimator's checked rows: `add_checks`'s arguments, and those rows met again in `predict`."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,11 @@ from osls_jax._analysis.checking import Checking
 from osls_jax._estimator import targets
 from osls_jax._model import checks
 from osls_jax._report.checked import Checked
-from osls_jax._support.warning import OpenSetWarning
-from osls_jax._tables.remarks import listed
+from osls_jax._support.text import listed
 
 _OTHER_ORDER = (
-    "labels has rows for its index, but in another order, and they are paired by position. To pair "
-    "them by the index, give labels.loc[rows]."
+    "labels has rows for its index, but in another order. To pair them by the index, give "
+    "labels.loc[rows]; or by position, labels.to_numpy()."
 )
 
 
@@ -34,7 +32,7 @@ def added(
     checks.require(positions, good, "rows", f"give positions among the {size} unlabelled rows")
     index: Any = getattr(labels, "index", None)
     if hasattr(index, "equals") and [*index] != [*positions] and set(index) == set(positions):
-        warnings.warn(_OTHER_ORDER, OpenSetWarning, stacklevel=3)
+        raise ValueError(_OTHER_ORDER)
     if np.shape(labels := checks.realised(labels))[:1] != positions.shape:
         raise ValueError(
             f"labels has shape {np.shape(labels)} but there are {len(positions)} rows; give one "

@@ -18,6 +18,7 @@ from osls_jax import _legacy, methods
 from osls_jax._analysis import settings
 from osls_jax._analysis.analysis import Analysis, running_on
 from osls_jax._analysis.checking import CHECKS, Checking
+from osls_jax._checked.shares import check_error_rate
 from osls_jax._cohort import findings
 from osls_jax._cohort.analysis import CohortAnalysis
 from osls_jax._cohort.answers import Machine, Question
@@ -118,6 +119,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             interval for the novel share holds for any drift up to that. 0 takes them as unchanged.
         novel_distance: as in `methods.Drift`.
         keep_row_numbers: use a column that only numbers the rows, which is otherwise left out.
+        keep_columns: the names or positions of columns that are real measurements, whatever they
+            look like; or True for all. Otherwise a date that tells the samples apart is left out,
+            the intervals allow for other suspect cells, and different units are refused.
         missing_values: a code in X that stands for a missing value, such as -9; a list of them; or
             a dict of those by column.
         layer: the one of an AnnData's to use in place of its X. Genes are matched by name.
@@ -163,6 +167,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     _checked: Checked | None = None
     # For an estimator that was pickled before it had these arguments.
     keep_row_numbers = False
+    keep_columns: Any = None
     max_drift = MAX_DRIFT
     missing_values: Any = None
     layer: str | None = None
@@ -187,6 +192,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         layer: str | None = None,
         obsm: str | None = None,
         max_drift: float = MAX_DRIFT,
+        keep_columns: Any = None,
     ) -> None:
         self.ridge = ridge
         self.novel_label = novel_label
@@ -204,6 +210,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         self.layer = layer
         self.obsm = obsm
         self.max_drift = max_drift
+        self.keep_columns = keep_columns
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format": storing.FORMAT}
@@ -282,7 +289,6 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             rows = targets.with_batches(rows, batch, len(labels))
         classes = [*known, novel_name(known, self.novel_label, "novel_label")]
         order = targets.order(classes, self.sort_classes)
-        remarks.warnings |= {"marks": marks.doubt} if marks.doubt else {}
         members = None if sample is None else cohorts.members(sample, rows)
         if rows.classes.min() >= 0:  # as semi-supervised estimators allow
             _warn({"closed_set": f"{_NO_UNLABELLED} This is a closed-set classifier."})
@@ -490,7 +496,9 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         with self._running():
             return checking.expected_length(n, self._level() or self.level)
 
-    def add_checks(self, rows: Any, labels: Any, *, at_random: bool = False) -> Self:
+    def add_checks(
+        self, rows: Any, labels: Any, error_rate: float = 0.0, *, at_random: bool = False
+    ) -> Self:
         """Take the shares from checked rows, so that they hold whatever has drifted.
 
         `proportions_`, `intervals` and `summary` then rest on all the rounds so far, and a checked
@@ -499,13 +507,17 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         Args:
             rows: from `rows_to_check`, in any order.
-            labels: theirs. One that is no known class is novel, and None or NaN is a blank.
+            labels: theirs. One that is no known class is novel. None, NaN, and words of doubt such
+                as "unsure", are blanks.
+            error_rate: the most of the labels that may be wrong, as a share. The intervals allow
+                for the highest rate that any round has given.
             at_random: say that you drew the rows yourself, each with the same chance. Rows that
                 were picked by eye are no sample, and give no valid share.
         """
         marks = targets.Marks.possible(self.unlabeled_label)
         checking, size = self._begin_checking(), len(self.data_.x_test)
         checking = checked_rows.added(checking, rows, labels, at_random, size, marks)
+        checking = checking.erring(check_error_rate(error_rate, "error_rate"))
         with self._running():
             checked = checking.answer(self._level() or self.level)
             own, listed = self._analysis.at_level(self._level()), self._remarks.listed
@@ -536,7 +548,12 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         """
         analysis = self._open_set()
         with self._running():
-            return analysis.novel_clusters(self._predicted())
+            predicted, checked = self._predicted(), self._checked
+            if checked and isinstance(analysis, CohortAnalysis):
+                predicted = checked.corrected(predicted, self._own_chances(), self._remarks)
+                return analysis.novel_clusters(predicted)
+            clusters = analysis.novel_clusters(predicted)
+        return checked.clustered(clusters, self.data_.x_test) if checked else clusters
 
     def summary(self, *, robust: bool = False, resamples: int = _RESAMPLES) -> str:
         """Which estimate it is and why, its intervals, tests and warnings, as `osls fit` prints.
@@ -625,7 +642,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
             rows = set_aside(rows, classes[:-1], settings.least_rows(method), remarks)
         left_out = () if other is None else other._inputs.left_out
         with float64(), cores.one_blas_thread:
-            return samples.pooled(rows, seed, remarks, self.keep_row_numbers, left_out)
+            return samples.pooled(self, rows, seed, remarks, left_out)
 
     def _machine(self, method: Any, seed: int) -> Machine:
         if self.learner is None or not isinstance(method, methods.Auto | methods.Robust):
@@ -655,14 +672,15 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         with float64(), cores.one_blas_thread:
             if self.cost is not None:
                 check_cost(self.cost, len(classes), np.dtype(float))
-            inputs, data, remarks = Inputs.fit(samples, pool, reduction, seed)
+            prepared = pool.prepare(seed, many=members is not None)
+        inputs, (data, _, remarks, doubts) = Inputs.of(samples, pool, reduction, prepared), prepared
         features, machine = inputs.names(data.x_train.shape[1]), self._machine(method, seed)
         trials, learned = None, None
         if other and settings.uses_batches(method) and other._remarks.aside == remarks.aside:
             trials = other._trials
         analysis: Analysis | CohortAnalysis
         with running_on(data) if members is None else float64():
-            analysis = Analysis.of(method, given, data, seed)
+            analysis = Analysis.of(method, given, data, seed, doubts=doubts)
             if members is not None:
                 question = Question(method, given, seed, classes, analysis.level)
                 analysis = CohortAnalysis.of(
@@ -792,12 +810,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         return (self._learned or self._analysis.posterior)(self.data_.x_test)
 
     def _predicted(self) -> np.ndarray:
-        """The unlabelled rows' classes, in the core's order."""
+        """The unlabelled rows' classes by the model, in the core's order."""
         chances, listed = self._own_chances(), self._remarks.listed
         chosen = self._order[self._least_cost(listed(chances)[:, self._order])]
         codes = listed(np.arange(chances.shape[1]), -1)[chosen]
-        codes = np.where(codes < 0, chances.argmax(1), codes)  # a cost may choose a class set aside
-        return self._checked.corrected(codes, chances, self._remarks) if self._checked else codes
+        return np.where(codes < 0, chances.argmax(1), codes)  # a cost may choose a class set aside
 
     def _least_cost(self, chances: np.ndarray) -> np.ndarray:
         return padding.by_row(lambda rows: least_cost(rows, self.cost), chances)

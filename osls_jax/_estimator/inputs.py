@@ -10,15 +10,13 @@ from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
 from osls_jax._model import checks, names
-from osls_jax._model.data import Data
 from osls_jax._support.storing import stored
-from osls_jax._tables import annotated, disguised, typed
+from osls_jax._tables import annotated, missing_codes, typed
 from osls_jax._tables.annotated import Choice, is_annotated
 from osls_jax._tables.columns import Columns, read_columns, unseen
-from osls_jax._tables.features import Encoder
+from osls_jax._tables.features import Encoder, Prepared
 from osls_jax._tables.pool import Pool
 from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.sparse import CELLS_AT_ONCE, Reduction, is_large
 from osls_jax._tables.table import Table
@@ -60,13 +58,12 @@ class Samples(NamedTuple):
         return self._replace(parts={"X": self.parts["X"], "X_unlabeled": checked})
 
     def pooled(
-        self, rows: Rows, seed: int, remarks: Remarks, keep: bool, earlier: tuple[int, ...]
+        self, model: Any, rows: Rows, seed: int, remarks: Remarks, earlier: tuple[int, ...]
     ) -> tuple[Pool, Reduction | None]:
         """Their columns, and what made those dense. What is found on the way joins `remarks`.
 
         Args:
-            keep: whether to use row numbers as features.
-            earlier: the columns that were found to be such beside another sample.
+            earlier: the columns that were found to be row numbers beside another sample.
         """
         parts, reduction = self.parts, None
         if any(isinstance(part, Table) for part in parts.values()):
@@ -82,8 +79,10 @@ class Samples(NamedTuple):
                 x = np.vstack(list(parts.values()))
             titles = reduction.names if reduction else _titles(self.columns, self.width)
             columns = Columns(titles, x, {})
-        left_out = row_numbers(columns, rows, keep, "keep_row_numbers=True", remarks)
-        return Pool(columns, rows, remarks, () if keep else tuple({*left_out, *earlier})), reduction
+        keep = model.keep_columns, model.keep_row_numbers, "keep_row_numbers=True"
+        pool = Pool.of(columns, rows, remarks, *keep)
+        left_out = {*pool.left_out, *(() if model.keep_row_numbers else earlier)} - {*pool.kept}
+        return pool._replace(left_out=tuple(left_out)), reduction
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -113,13 +112,12 @@ class Inputs:
     digests: np.ndarray | None = None
 
     @classmethod
-    def fit(
-        cls, samples: Samples, pool: Pool, reduction: Reduction | None, seed: int
-    ) -> tuple["Inputs", Data, Remarks]:
-        """The rule, the core's data and the remarks, from what `Samples.pooled` gave."""
-        data, encoder, remarks = pool.prepare(seed)
-        own = digests(encoder.unfilled(pool.columns.values[pool.rows.classes < 0]))
-        return cls(samples.columns, reduction, encoder, pool.left_out, own), data, remarks
+    def of(
+        cls, samples: Samples, pool: Pool, reduction: Reduction | None, prepared: Prepared
+    ) -> "Inputs":
+        """The rule, from what `Samples.pooled` gave and what was made of that."""
+        own = digests(prepared.encoder.unfilled(pool.columns.values[pool.rows.classes < 0]))
+        return cls(samples.columns, reduction, prepared.encoder, pool.left_out, own)
 
     def names(self, width: int) -> list[str]:
         """The names of the core's `width` features."""
@@ -188,7 +186,7 @@ def _titles(columns: tuple[Any, ...] | None, width: int) -> list[str]:
 
 def _as_rows(X: Any, name: str) -> Any:
     """Something that has rows and columns. A Series of vectors is a table of one column."""
-    X = checks.realised(X)
+    X = annotated.in_memory(checks.realised(X))
     if is_annotated(X):
         return X
     if isinstance(X, Mapping | Iterator) and not sparse.issparse(X):
@@ -217,8 +215,8 @@ def _checked(
     if model.missing_values is None:
         return rows
     titles = _titles(columns, model.n_features_in_)
-    return disguised.blanked(
-        rows, disguised.by_column(model.missing_values, titles, "missing_values")
+    return missing_codes.blanked(
+        rows, missing_codes.by_column(model.missing_values, titles, "missing_values")
     )
 
 

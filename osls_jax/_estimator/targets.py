@@ -19,14 +19,9 @@ _MINUS_ONE = (-1, "-1")
 
 
 class Marks(NamedTuple):
-    """The labels, besides None and NaN, that mark a row as unlabelled.
-
-    Attributes:
-        doubt: why that may not be what the user meant.
-    """
+    """The labels, besides None and NaN, that mark a row as unlabelled."""
 
     values: tuple[Any, ...]
-    doubt: str | None = None
 
     @classmethod
     def of(cls, labels: np.ndarray, setting: Any, has_own_sample: bool) -> "Marks":
@@ -47,10 +42,9 @@ class Marks(NamedTuple):
             return cls(_MINUS_ONE)
         if others <= {1, "1", "+1"} or any(str(label).startswith("-") for label in others):
             return cls(())
-        return cls(
-            _MINUS_ONE,
-            "y holds -1 as well as None or NaN, and both were taken to mark unlabelled rows. Pass "
-            "unlabeled_label=None if -1 is a class, or unlabeled_label=-1 if it is not.",
+        raise ValueError(
+            "y holds -1 as well as None or NaN, so -1 may be a class or may mark unlabelled rows. "
+            "Pass unlabeled_label=None if it is a class, or unlabeled_label=-1 if it is not."
         )
 
     @classmethod

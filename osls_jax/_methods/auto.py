@@ -82,7 +82,7 @@ class Auto(Method[AutoResult]):
 
     Small classes are set aside as by `Robust`. If they are too many for that, or the unlabelled
     rows are under 3, none can be held out. The answer is then the MELE, and `at_least`, `p_value`
-    and `if_drifted` are NaN. With so few unlabelled rows, every interval is [0, 1].
+    and `if_drifted` are NaN. Every interval is then [0, 1].
 
     Args:
         level: the confidence level of the intervals and of `at_least`.

@@ -80,16 +80,26 @@ class Mele(Method[MeleResult]):
         return with_ends(result, ends, data)
 
 
-def with_ends(result: MeleResult, ends: Intervals, data: Data) -> MeleResult:
-    """The result with these intervals."""
-    lower, upper, status = _concluded(ends, result.fit.status, data)
+def with_ends(
+    result: MeleResult, ends: Intervals, data: Data, *, counts: bool = False
+) -> MeleResult:
+    """The result with these intervals.
+
+    Args:
+        counts: whether it stands in for a count, and so claims nothing if no row can be held out.
+    """
+    lower, upper, status = _concluded(ends, result.fit.status, data, counts=counts)
     return dataclasses.replace(
         result, lower=lower, upper=upper, status=status, _interval_status=ends.status
     )
 
 
 @compiled
-def _concluded(ends: Intervals, status: Array, data: Data) -> tuple[Array, Array, Array]:
-    few = folds.says_nothing(data) & ~jnp.isnan(ends.lower)
+def _concluded(
+    ends: Intervals, status: Array, data: Data, *, counts: bool
+) -> tuple[Array, Array, Array]:
+    few = (~folds.can_hold_out(data) if counts else folds.says_nothing(data)) & ~jnp.isnan(
+        ends.lower
+    )
     status = jnp.maximum(status, ends.status.max())
     return jnp.where(few, 0, ends.lower), jnp.where(few, 1, ends.upper), status

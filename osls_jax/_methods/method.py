@@ -6,14 +6,16 @@ import functools
 import math
 from typing import Any, ClassVar, Generic, TypeVar
 
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from osls_jax._methods.result import Result
+from osls_jax._methods.result import Result, opened
 from osls_jax._model import checks, folds, names
 from osls_jax._model.data import Data, check_data
 from osls_jax._model.derivatives import without_derivative
 from osls_jax._runtime import meshes
+from osls_jax._runtime.compiling import compiled
 from osls_jax._solvers import choice
 
 R = TypeVar("R", bound=Result)
@@ -32,6 +34,13 @@ def check_setting(name: str, value: Any, shown: str | None = None) -> None:
     if name in _RANGES:
         low, high, strict = _RANGES[name]
         checks.scalar(value, shown or name, low, high, strict=strict)
+
+
+@compiled
+def _allowing_for_small_classes(result: R, data: Data) -> R:
+    """The unlabelled rows of a class that was set aside may have been counted in any other."""
+    none = jnp.zeros(data.num_known + 1, bool)
+    return opened(result, none | folds.has_small_class(data), none)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,11 +69,11 @@ class Method(abc.ABC, Generic[R]):
             return meshes.automatically(functools.partial(estimate, **given), method, key, data)
 
         def estimate(method: Method[R], key: PRNGKeyArray, data: Data, **given: Any) -> R:
-            data = folds.without_small_classes(data) if self._sets_aside else data
-            result = method._estimate(key, data, **given)
+            kept = folds.without_small_classes(data) if self._sets_aside else data
+            result = method._estimate(key, kept, **given)
             if result.lower is None and method.level is not None:
-                return method._with_intervals(key, data, result)
-            return result
+                result = method._with_intervals(key, kept, result)
+            return _allowing_for_small_classes(result, data) if self._sets_aside else result
 
         if self._differentiable:
             return names.like(data, complete(self, data, given))

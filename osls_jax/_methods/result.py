@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._model import checks, params
@@ -16,6 +18,8 @@ from osls_jax._model.params import Params
 from osls_jax._solvers.fit import Fit
 from osls_jax._support.storing import pytree
 
+READINGS = ("if_unchanged", "if_drifted")
+NO_CLAIM = {"at_least": 0, "p_value": 1, "tipping_point": 0}  # for each guarantee
 UNRECORDED = {"recorded": False}  # the metadata of a field that a study leaves out of its results
 
 
@@ -84,6 +88,25 @@ class Either(NamedTuple):
         if isinstance(first, Params):
             first = functools.partial(params.posterior, first)
         return cond(self.condition, lambda: first(x), lambda: self.second(x))
+
+
+def opened(result: Any, below: Any, above: Any) -> Any:
+    """The result with lower ends of 0 for some classes, and upper ends of 1 for some.
+
+    With no lower end for the novel class, its guarantees claim nothing either.
+    """
+    own = {"lower": (below, 0), "upper": (above, 1)}
+    own |= {name: (below[-1], value) for name, value in NO_CLAIM.items()}
+    xp = jnp if checks.is_traced((result, below)) else np
+    found = {
+        name: xp.where(which & ~xp.isnan(old), xp.full_like(old, value), old)
+        for name, (which, value) in own.items()
+        if (old := getattr(result, name, None)) is not None
+    }
+    for name in READINGS:
+        if isinstance(reading := getattr(result, name, None), Result):
+            found[name] = opened(reading, below, above)
+    return dataclasses.replace(result, **found)
 
 
 def can_classify(result: Any) -> bool:

@@ -46,8 +46,9 @@ def numeric(value: Any, name: str) -> AnyArray:
     value = realised(value)
     if hasattr(value, "obs_names"):
         raise ValueError(f"{name} is an AnnData; pass its matrix, or use OpenSetClassifier.")
-    if hasattr(value, "toarray"):
-        raise ValueError(f"{name} is a sparse matrix; pass {name}.toarray().")
+    if hasattr(value, "toarray") or hasattr(value, "to_memory"):
+        dense = ".to_memory()" * hasattr(value, "to_memory") + ".toarray()"
+        raise ValueError(f"{name} is a sparse matrix; pass {name}{dense}.")
     if np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)
     try:

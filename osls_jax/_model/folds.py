@@ -95,6 +95,12 @@ def without_small_classes(data: Data) -> Data:
     return dataclasses.replace(data, weights_train=jnp.where(small & known, 0, data.weights_train))
 
 
+@compiled
+def has_small_class(data: Data) -> Bool[Array, ""]:
+    """Whether `without_small_classes` takes any row's weight."""
+    return (without_small_classes(data).weights_train != data.weights_train).any()
+
+
 def can_hold_out(data: Data) -> Bool[Array, ""]:
     """Whether the unlabelled sample has rows enough, and each class that was not set aside."""
     rows = sizes(data)[0]
@@ -133,8 +139,9 @@ def warn_of_small_classes(data: Data) -> None:
     if (small := too_small(rows[:-1], weights[:-1])).any():
         warnings.warn(
             f"Classes of under {LEAST_ROWS} labelled rows were set aside: "
-            f"{np.flatnonzero(small).tolist()}. Each has a share of 0 in [0, 1], and its "
-            "unlabelled rows may count as novel; label more rows.",
+            f"{np.flatnonzero(small).tolist()}. Each has a share of 0 in [0, 1]. Its unlabelled "
+            "rows may count for any other class, so every lower end is 0. Label more rows, or "
+            "leave the class out.",
             OpenSetWarning,
             stacklevel=4,
         )

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from osls_jax._artefacts import suspects
+from osls_jax._artefacts.suspects import Pair
 from osls_jax._model import checks, names, wild
 from osls_jax._model.checks import AnyArray
 from osls_jax._model.codes import (
@@ -19,6 +21,7 @@ from osls_jax._model.codes import (
     sample_codes,
 )
 from osls_jax._model.data import Data
+from osls_jax._support.text import listed
 from osls_jax._support.warning import OpenSetWarning
 
 
@@ -35,6 +38,7 @@ def make_data(
     sample: Any = None,
     checked: Any = None,
     num_samples: int | None = None,
+    keep_columns: Any = None,
 ) -> Data:
     """Check the rows and bundle them as a pytree.
 
@@ -42,6 +46,9 @@ def make_data(
 
     A wild cell, such as one 99999 among small numbers, is replaced by the mean of the rest of its
     column, with an `OpenSetWarning` unless it is traced. A cluster of far rows is never wild.
+
+    Concrete rows are refused if an artefact would fake a novel class: samples in different units,
+    a date or a clock, or a code that only one sample has. `OpenSetClassifier` can answer for those.
 
     Args:
         x_train: features of the labelled rows, (n, q), or (n,) for one feature.
@@ -59,6 +66,8 @@ def make_data(
         checked: the class of each unlabelled row that someone has checked, and -1 for the rest.
             The novel classes are K, K + 1 and so on.
         num_samples: S, needed only when `sample` is traced.
+        keep_columns: the names or positions of columns that are real, whatever they look like; or
+            True for all, which skips that check.
 
     Raises:
         ValueError: with the cause and, where there is one, the row and column.
@@ -78,6 +87,8 @@ def make_data(
     classes = None if checked is None else checked_codes(checked, data.weights_test)
     data = dataclasses.replace(data, sample=samples, checked=classes, num_samples=num_samples)
     _warn_of_categories(x_train)
+    if keep_columns is not True and not checks.is_traced(data):
+        _check_artefacts(data, columns, keep_columns, piles=tame)
     return names.with_columns(data, columns)
 
 
@@ -129,6 +140,23 @@ def _check_same_columns(x_train: Any, x_test: Any) -> None:
                 f"Column {column} is {left!r} in x_train but {right!r} in x_test; "
                 "align them, as in x_test[x_train.columns]."
             )
+
+
+def _check_artefacts(data: Data, columns: Any, keep: Any, *, piles: bool) -> None:
+    """Refuse what is hard to take for a class, since one data set cannot hold both readings."""
+    titles = [*map(str, columns or range(data.x_train.shape[1]))]
+    train, test = np.asarray(data.weights_train) > 0, np.asarray(data.weights_test) > 0
+    old, new = np.asarray(data.x_train, float)[train], np.asarray(data.x_test, float)[test]
+    pair = Pair(old, np.asarray(data.y_train)[train], new, dict(enumerate(titles)), {})
+    pair = pair.without(names.kept_columns(keep, titles))
+    suspects.check_units(pair, "keep_columns=True")
+    found = [*suspects.of_times(pair), *(suspects.of_piles(pair) if piles else ())]
+    if sure := listed((each.words for each in found if each.sure), "; "):
+        raise ValueError(
+            f"A column would fake a novel class: {sure}. Leave out a date or a site's code, and "
+            "fill in a missing value; or use OpenSetClassifier, which allows for them. If the "
+            "column is real, name it in keep_columns."
+        )
 
 
 def _warn_of_categories(x: Any) -> None:

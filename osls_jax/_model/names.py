@@ -1,10 +1,12 @@
 """A DataFrame's names: its columns', which go with a result to be matched, and its rows'."""
 
-import warnings
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from osls_jax._model.checks import realised
-from osls_jax._support.warning import OpenSetWarning
+from osls_jax._support.text import fold, listed
 
 T = TypeVar("T", bound="KnowsColumns")
 
@@ -40,17 +42,15 @@ def like(data: KnowsColumns, result: T) -> T:
 
 
 def in_order(x: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
-    """A DataFrame's columns in the expected order. If it shares no name, they go by position."""
+    """A DataFrame's columns in the expected order. Without names, they go by position."""
     found = columns_of(x := realised(x))
     if expected is None or found is None or found == expected:
         return x
     if not set(found) & set(expected):
         if tuple(range(len(found))) not in (found, expected):  # which are positions, and no names
-            warnings.warn(
-                f"{name} has none of the feature names that were fitted, such as {expected[0]!r}, "
-                "so its columns were paired by position. Name them alike to have them matched.",
-                OpenSetWarning,
-                stacklevel=3,
+            raise ValueError(
+                f"{name} has none of the feature names that were fitted, such as {expected[0]!r}. "
+                f"Name them alike; or to pair them by position, give {name}.to_numpy()."
             )
         return x
     if len(found) == len(expected) == len(set(found) & set(expected)):
@@ -62,15 +62,33 @@ def in_order(x: Any, expected: tuple[Any, ...] | None, name: str) -> Any:
 
 
 def check_index(rows: Any, name: str, **others: Any) -> None:
-    """Warn of each argument that has these rows' index in another order."""
+    """Refuse an argument that has these rows' index in another order."""
     own: Any = getattr(rows, "obs_names", getattr(rows, "index", None))
     for argument, value in others.items():
         index: Any = getattr(value, "index", None)
         is_pair = hasattr(own, "equals") and hasattr(index, "equals") and len(own) == len(index)
         if is_pair and not own.equals(index) and set(own) == set(index):
-            warnings.warn(
-                f"{argument} has the index of {name} in another order, but rows are paired by "
-                f"position. To pair them by the index, give {argument}.loc[{name}.index].",
-                OpenSetWarning,
-                stacklevel=3,
+            raise ValueError(
+                f"{argument} has the index of {name} in another order. To pair them by the index, "
+                f"give {argument}.loc[{name}.index]; or by position, {argument}.to_numpy()."
             )
+
+
+def kept_columns(keep: Any, names: Sequence[str]) -> set[int]:
+    """The positions of the columns that `keep_columns` names, in any case and spacing.
+
+    The name of a column of lists stands for all its entries.
+    """
+    if keep is None or isinstance(keep, bool):
+        return set(range(len(names)) if keep else ())
+    found, folded = set[int](), [fold(name) for name in names]
+    for name in np.ravel(np.array(keep, object)).tolist():
+        own = fold(str(name))
+        places = {i for i, text in enumerate(folded) if own in (text, text.rpartition("[")[0])}
+        if not (places := places or {i for i in range(len(names)) if i == name}):
+            raise ValueError(
+                f"The columns to keep include {name!r}, which is no feature; choose from "
+                f"{listed(map(repr, names))}."
+            )
+        found |= places
+    return found

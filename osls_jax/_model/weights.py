@@ -33,11 +33,14 @@ def require_counts(data: Data) -> None:
 
 
 def as_counts(data: Data) -> Data:
-    """Weights that are no counts, scaled down to Kish's effective size in each class and sample."""
+    """The weights, scaled down to Kish's effective size in each class and sample.
+
+    That goes for counts too, where a row is held out whole with its weight.
+    """
     weights, samples = pooled_weights(data), folds.sample_of(data)
     total, squares = (
         jax.ops.segment_sum(each, samples, data.num_known + 2) for each in (weights, weights**2)
     )
-    scale = jnp.where(~are_counts(data) & (squares > total), total / squares, 1)
+    scale = jnp.where(squares > total, total / squares, 1)
     train, test = jnp.split(weights * scale[samples], [len(data.x_train)])
     return dataclasses.replace(data, weights_train=train, weights_test=test)

@@ -1,13 +1,18 @@
 """What the plots share: their Axes, and legends in which users' text stays text."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
+
+from rich.cells import cell_len, set_cell_size
 
 from osls_jax._support import extras
 from osls_jax._support.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_WIDEST = 32  # characters, which take about a third of a figure of the usual width
+_END = 13  # characters of a longer name that are kept at each end, leaving room for a number
 
 
 def axes_of(ax: "Axes | None") -> "Axes":
@@ -28,7 +33,22 @@ def class_names(labels: Sequence[Any] | None, classes: int) -> list[str]:
         return [f"class {k}" for k in range(classes - 1)] + ["novel"]
     if len(labels) != classes:
         raise ValueError(f"There are {len(labels)} labels; give {classes}, the novel one last.")
-    return [printable(label) for label in labels]
+    return shortened(labels)
+
+
+def shortened(names: Iterable[Any]) -> list[str]:
+    """Names that leave the plot its room. Any that then read alike are numbered."""
+    whole = [*map(printable, names)]
+    short = [text if cell_len(text) <= _WIDEST else _ends(text) for text in whole]
+    return [
+        f"{text} ({i + 1})" if text != whole[i] and short.count(text) > 1 else text
+        for i, text in enumerate(short)
+    ]
+
+
+def _ends(text: str) -> str:
+    start, end = (set_cell_size(each, _END).rstrip() for each in (text, text[::-1]))
+    return f"{start}…{end[::-1]}"
 
 
 def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str], beside: bool = False) -> None:
@@ -36,5 +56,5 @@ def legend(ax: "Axes", handles: Sequence[Any], names: Sequence[str], beside: boo
     outside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     outside |= {"markerscale": 2, "ncols": 1 + len(names) // 20}
     box = ax.legend(handles, ["name"] * len(names), **(outside if beside else {}))
-    for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=printable(name), parse_math=False)
+    for text, name in zip(box.get_texts(), shortened(names), strict=True):
+        text.set(text=name, parse_math=False)

@@ -8,8 +8,8 @@ import numpy as np
 
 from osls_jax._methods.result import Result
 from osls_jax._support.storing import stored
-from osls_jax._support.text import share, span
-from osls_jax._tables.remarks import Remarks, listed
+from osls_jax._support.text import listed, quoted, share, span
+from osls_jax._tables.remarks import Remarks
 
 NAME, REASON = "checked", "rows were checked"
 
@@ -28,6 +28,8 @@ class Checked:
         kinds: the share, and its interval's ends, of each kind of novel row that was named.
         next_round: a number of further checks, and the length to expect of the novel share's
             interval after them; None if there can be none.
+        error_rate: the most of the labels that may be wrong, as a share.
+        doubtful: the words that were read as blank.
     """
 
     result: Result
@@ -39,6 +41,8 @@ class Checked:
     without_blanks: Result | None
     kinds: Mapping[Any, tuple[float, float, float]]
     next_round: tuple[int, float] | None
+    error_rate: float = 0.0
+    doubtful: tuple[str, ...] = ()
 
     def corrected(self, predicted: np.ndarray, chances: np.ndarray, remarks: Remarks) -> np.ndarray:
         """The unlabelled rows' fitted classes, with the checked rows' as their labels say.
@@ -49,13 +53,34 @@ class Checked:
         found[self.rows] = np.where(own < 0, chances[self.rows, :-1].argmax(1), own)
         return found
 
+    def named(self, novel: np.ndarray) -> np.ndarray:
+        """Likewise, which rows are novel."""
+        found = novel.copy()
+        found[self.rows] = self.classes == len(self.result.pi) - 1
+        return found
+
+    def clustered(self, clusters: np.ndarray, x: Any) -> np.ndarray:
+        """Likewise their clusters. A novel row that had none joins that of the nearest centre."""
+        novel, x = self.named(clusters >= 0), np.asarray(x)
+        found, new = np.where(novel, np.maximum(clusters, 0), -1), novel & (clusters < 0)
+        if clusters.max() > 0 and new.any():
+            centres = np.array([x[clusters == k].mean(0) for k in range(clusters.max() + 1)])
+            gaps = (x[new, None] - centres) / np.where(np.ptp(x, axis=0) > 0, x.std(0), 1)
+            found[new] = np.square(gaps).sum(2).argmin(1)
+        return found
+
     def sentences(self) -> Iterator[str]:
         """The findings, to follow the table of shares."""
         yield "The intervals are for the population that the unlabelled rows were drawn from."
         if self.at_random:
             yield f"They rest on your word that {self.at_random} of the rows were drawn at random."
+        if self.error_rate:
+            yield f"They allow for up to {100 * self.error_rate:g}% of the labels being wrong."
+        if self.kinds:
+            words = ", ".join(map(quoted, self.kinds))
+            yield f"Read as novel: {words}. If one only means that a row was in doubt, blank it."
         for name, (pi, *ends) in self.kinds.items():
-            yield f"Novel rows labelled {name!r}: share {share(pi)}, in {span(*ends)}."
+            yield f"Novel rows labelled {quoted(name)}: share {share(pi)}, in {span(*ends)}."
         if self.next_round is not None:
             yield (
                 "After {} more checks, expect the novel share's interval to be about {:.2f} long."
@@ -65,17 +90,18 @@ class Checked:
         """Of blank rows, and of the model's own intervals, which have these ends or None."""
         own: Any = self.result
         if (hopeful := self.without_blanks) is not None:
+            words = f", counting {listed(map(quoted, self.doubtful))}" * bool(self.doubtful)
             yield (
                 "blank_checks",
                 f"Blank labels: {self.blank} of the {len(self.classes) + self.blank} rows "
-                "drawn. Those may differ from the rest, so the shares may be biased, and the "
+                f"drawn{words}. Those may differ from the rest, so the "
                 "intervals allow for their being of any class. The novel share's is "
                 f"{_novel(own)}, and would be {_novel(hopeful)} if they were like the rest. Fill "
-                "them in.",
+                f"them in{' or, for a novel class, write novel: NAME' * bool(words)}.",
             )
         if lower is not None and (apart := (own.lower > upper) | (own.upper < lower)).any():
             cases = (
-                f"{names[k]!r} in {span(own.lower[k], own.upper[k])}, where the model has "
+                f"{quoted(names[k])} in {span(own.lower[k], own.upper[k])}, where the model has "
                 f"{span(lower[k], upper[k])}"
                 for k in np.flatnonzero(apart)[::-1]
             )
@@ -91,7 +117,9 @@ class Checked:
         return {
             "labelled": len(self.classes),
             "blank": self.blank,
+            "read_as_blank": list(self.doubtful),
             "at_random": self.at_random,
+            "error_rate": self.error_rate,
             "kinds": [
                 {"kind": name, "share": pi, "lower": lower, "upper": upper}
                 for name, (pi, lower, upper) in self.kinds.items()

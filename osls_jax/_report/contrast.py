@@ -13,7 +13,7 @@ from osls_jax._model.data import Data, pooled_features, pooled_weights
 from osls_jax._model.design import standardise
 from osls_jax._model.numerics import dot
 from osls_jax._runtime.compiling import compiled
-from osls_jax._support.text import share
+from osls_jax._support.text import quoted, share
 
 LEAST_ROWS = 8  # of a class in each sample, for its centre to be measured
 _NAMED = 3  # features, in a sentence
@@ -77,7 +77,7 @@ def described(
 
 def gaps(found: Mapping[str, Any]) -> str:
     """The differences of `described`."""
-    return ", ".join(f"{name!r} ({gap:+.1f})" for name, gap in found["differences"].items())
+    return ", ".join(f"{quoted(name)} ({gap:+.1f})" for name, gap in found["differences"].items())
 
 
 def in_words(cluster: Mapping[str, Any]) -> str:

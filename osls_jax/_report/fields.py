@@ -6,15 +6,13 @@ import numpy as np
 
 from osls_jax._methods.drift.method import DriftResult
 from osls_jax._methods.mele import MeleResult
-from osls_jax._methods.result import Result
+from osls_jax._methods.result import READINGS, Result
 from osls_jax._methods.robust.diagnostics import Diagnostics
 from osls_jax._methods.robust.mele_checks import Check
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._methods.trials import Trials
 from osls_jax._model.status import Status
 from osls_jax._solvers.fit import Fit
-
-READINGS = ("if_unchanged", "if_drifted")
 
 
 def diagnostics_of(result: Result) -> Diagnostics | None:

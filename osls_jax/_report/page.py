@@ -12,14 +12,13 @@ from osls_jax._report.contrast import in_words
 from osls_jax._report.html import section, tag
 from osls_jax._report.report import Report
 from osls_jax._support import files
-from osls_jax._support.text import brief, share, span
+from osls_jax._support.text import brief, listed, quoted, share, span
 from osls_jax._support.version import __version__
-from osls_jax._tables.remarks import listed
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser then loads and runs nothing
 _COLUMNS = 6  # of shares with their intervals, which fit across the page
 _CAVEATS = {
-    "different_scales": "; but the samples are on different scales, so do not rely on that",
+    "different_scales": "; but the samples may be on different scales",
     "cannot_tell": "; but these data cannot tell, so do not rely on that",
     "drift": "; the known classes have drifted",
     "drift_or_novel": "; but a slight drift would explain these data as well",
@@ -147,7 +146,7 @@ def of_making(
     """What a reader would need to make it again."""
     own = ", ".join(f"{name} = {brief(value)}" for name, value in settings.items())
     last = f"It was made by osls_jax {__version__}{f', with {own}' if own else ''}. {_CITATION}"
-    columns = f"The features are {listed(map(repr, features))}."
+    columns = f"The features are {listed(map(quoted, features))}."
     return section("How the answer was made", _list([*lines, columns, *notes, last]))
 
 

@@ -16,11 +16,10 @@ from osls_jax._model.data import Data, check_data, pooled_features, pooled_weigh
 from osls_jax._model.params import Params
 from osls_jax._model.status import Status
 from osls_jax._report import fields
-from osls_jax._report.axes import axes_of, class_names, legend, offset
+from osls_jax._report.axes import axes_of, class_names, legend, offset, shortened
 from osls_jax._report.trials import as_dict
 from osls_jax._solvers.fit import Fit, check_fit
 from osls_jax._support import extras
-from osls_jax._support.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,7 +110,7 @@ def shares_by_sample(
         bars.append(ax.barh(places, pi[:, k], left=starts[:, k], color=colour, alpha=0.75))
     bars.append(ax.barh(places, pi[:, -1], color="0.55"))
     ax.hlines(places, lower[:, -1], upper[:, -1], color="black")
-    ax.set_yticks(places, [printable(name) for name in estimates], parse_math=False)
+    ax.set_yticks(places, shortened(estimates), parse_math=False)
     ax.set(xlabel="share of the sample", xlim=(0, 1), ylim=(len(pi) - 0.5, -0.5))
     legend(ax, bars, class_names(labels, pi.shape[1]), beside=True)
     return ax
@@ -260,7 +259,7 @@ def distributions(
     for line in lines[data.num_known :]:
         line.set(linestyle="--")
     lines[-1].set(color="black")
-    ax.set_xlabel(f"feature {feature}" if name is None else printable(name), parse_math=False)
+    ax.set_xlabel(f"feature {feature}" if name is None else shortened([name])[0], parse_math=False)
     ax.set_ylabel("fitted distribution function")
     legend(ax, lines, class_names(labels, len(mass)))
     return ax

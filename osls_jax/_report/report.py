@@ -10,6 +10,7 @@ import numpy as np
 from osls_jax._inference.bootstrap import BootstrapTest
 from osls_jax._methods.drift.method import DriftResult
 from osls_jax._methods.mele import MeleResult
+from osls_jax._methods.result import READINGS
 from osls_jax._methods.robust.mele_checks import Check
 from osls_jax._methods.robust.method import RobustResult
 from osls_jax._model.data import Data
@@ -19,7 +20,7 @@ from osls_jax._report import fields, sensitivity, trials, warnings
 from osls_jax._report.checked import NAME, REASON, Checked
 from osls_jax._report.contrast import Contrast, described, gaps, in_words
 from osls_jax._solvers.fit import rows_needed
-from osls_jax._support.text import printable, share, span, table
+from osls_jax._support.text import printable, quoted, share, span, table
 from osls_jax._tables.remarks import Remarks
 
 _LEAST_RESAMPLES = 19  # fewer could never reject at 5%
@@ -55,7 +56,7 @@ class Report:
         result_warnings: the warnings that the result itself raises.
         checked: the checked rows' answer, which then takes the result's place as the shares.
         chances: the unlabelled rows' posterior.
-        predicted: their classes.
+        predicted: their classes, by the model.
         clusters: their novel clusters, or −1.
         contrast: of all the rows called novel, and then of each cluster.
         guarantees: the robust estimate, for its bound and its test.
@@ -130,6 +131,18 @@ class Report:
             | described(self.contrast, k + 1, self.labels, self.features)
             for k, count in enumerate(rows.tolist())
         ]
+
+    def by_row(self) -> tuple[Any, Any, Any]:
+        """`predicted`, `clusters` and `novel_rows`, with any checked rows as their labels say."""
+        if (own := self.checked) is None or self.predicted is None:
+            return self.predicted, self.clusters, self.novel_rows
+        assert self.chances is not None
+        assert self.clusters is not None
+        return (
+            own.corrected(self.predicted, self.chances, self.remarks),
+            own.clustered(self.clusters, self.data.x_test),
+            None if self.novel_rows is None else own.named(self.novel_rows),
+        )
 
     def selected(self) -> list[str] | None:
         """The features that the answer uses, if it selects some."""
@@ -207,7 +220,7 @@ class Report:
         else:
             lines.append("Not tested: whether there is a novel class, and whether the model fits.")
         if (selected := self.selected()) is not None:
-            lines.append(f"Selected features: {', '.join(map(repr, selected)) or 'none'}.")
+            lines.append(f"Selected features: {', '.join(map(quoted, selected)) or 'none'}.")
         if (p_value := self._fit_p_value()) is not None:
             lines.append(f"Test of the model's fit: p = {p_value:.3g}")
         if moved and self.guarantees is not None:
@@ -321,7 +334,7 @@ class Report:
             "tipping_point": self.curve and self.curve["tipping_point"],
             "drift": moved and {"displacement": moves, "distance": moved.distance},
             "repeats": repeats and {"labelled": repeats[0], "unlabelled": repeats[1]},
-            **{name: readings and self._reading(readings[name]) for name in fields.READINGS},
+            **{name: readings and self._reading(readings[name]) for name in READINGS},
             "selected": self.selected(),
             "warnings": self.warnings(),
             "notes": self.remarks.every_note(),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from osls_jax._model import checks
-from osls_jax._report.axes import axes_of, class_names, legend, offset
+from osls_jax._report.axes import axes_of, class_names, legend, offset, shortened
 from osls_jax._support.text import brief, printable
 from osls_jax.simulation import Grid, Study, Summary
 from osls_jax.simulation._estimands import MAIN
@@ -94,7 +94,7 @@ def grid(
         places, means, errors = np.array(sorted(marks), float).T
         handles.append(ax.errorbar(places, means, errors, fmt=style, ms=4, capsize=3))
     if not is_scale:
-        ax.set_xticks(range(len(values)), [printable(brief(v)) for v in values], parse_math=False)
+        ax.set_xticks(range(len(values)), shortened(map(brief, values)), parse_math=False)
     ax.set_xlabel(printable(parameter), parse_math=False)
     ax.set_ylabel(printable(TITLES.get(title, title)) + f", {of}" * bool(of), parse_math=False)
     ax.grid(axis="y", alpha=0.3)
@@ -168,7 +168,7 @@ def zip_plot(
     is_share = estimand == MAIN and truth.ndim > 1
     label = f"interval less the true {'share' if is_share else 'value'}" + f", {of}" * bool(of)
     ax.set_xlabel(label, parse_math=False)
-    ax.set_title(printable(estimator), parse_math=False)
+    ax.set_title(shortened([estimator])[0], parse_math=False)
     legend(ax, handles, [f"covers: {covered.mean():.1%}", "misses"])
     return ax
 
@@ -177,4 +177,4 @@ def _entries(estimand: str, shape: tuple[int, ...]) -> list[str]:
     """The name of each of a measure's numbers."""
     if estimand == MAIN and len(shape) == 1:
         return class_names(None, shape[0]) if shape[0] > 1 else [""]
-    return [printable(entry(estimand, index)) for index in np.ndindex(shape)]
+    return shortened(entry(estimand, index) for index in np.ndindex(shape))

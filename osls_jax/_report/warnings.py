@@ -13,7 +13,7 @@ from osls_jax._report import fields
 from osls_jax._report.contrast import largest
 from osls_jax._report.moves import DriftCheck
 from osls_jax._solvers.fit import Fit, nearest_rival, rows_needed
-from osls_jax._support.text import share, span
+from osls_jax._support.text import quoted, share, span
 
 Warnings = Iterator[tuple[str, str]]
 _TEST_LEVEL = 0.05
@@ -40,7 +40,6 @@ def of_result(
     Args:
         sizes: the weight of each labelled class, and then of the unlabelled sample.
     """
-    yield from _of_features(data)
     ambiguous = getattr(result, "ambiguous", False)
     if getattr(result, "drifted", False):
         yield "drift", _of_allowing(result, drift, features)
@@ -148,25 +147,15 @@ def of_tests(novelty: BootstrapTest, goodness: BootstrapTest) -> Warnings:
         yield "resamples_failed", f"{failed} resamples failed, and count against rejecting."
 
 
-def _of_features(data: Data) -> Warnings:
-    x = np.asarray(data.x_train)[np.asarray(data.weights_train) > 0]
-    x = x[:, np.ptp(x, axis=0) > 0]
-    if x.shape[1] == data.num_known > 1 and x.min() >= 0 and np.allclose(x.sum(1), 1, atol=0.02):
-        yield (
-            "probabilities",
-            "The features look like a classifier's probabilities of the known classes. Those keep "
-            "little of what sets a novel class apart, so its share and even its interval may be "
-            "too low; give the classifier's inputs, or a hidden layer, instead.",
-        )
-
-
 def _repeated_share(repeats: Sequence[int], data: Data) -> float:
     rows = np.count_nonzero(data.weights_train), np.count_nonzero(data.weights_test)
     return float(np.max(np.divide(repeats, rows)))
 
 
 def _moved_most(drift: DriftCheck, features: Sequence[str]) -> str:
-    return ", ".join(f"{k!r} ({v:.1f})" for k, v in largest(drift.by_feature, features).items())
+    return ", ".join(
+        f"{quoted(k)} ({v:.1f})" for k, v in largest(drift.by_feature, features).items()
+    )
 
 
 def _of_drift(drift: DriftCheck, features: Sequence[str]) -> str:
@@ -207,8 +196,8 @@ def _of_count(result: Any) -> Warnings:
         yield (
             "overlap",
             f"The novel class overlaps the known ones: {overlap:.0%} of the rows counted "
-            "in it do not stand clear. Its share is probably understated, and its interval allows "
-            f"for that only roughly; look for features that set it apart. {CHECK_ROWS}",
+            "in it do not stand clear. The estimate is then probably too low, so report its "
+            f"interval; look for features that set it apart. {CHECK_ROWS}",
         )
 
 

@@ -2,10 +2,13 @@
 
 import re
 import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from rich.cells import cell_len
 
+NAMED = 5  # the most cells, columns or values that a message lists
+_JOINERS = "\u00ad\u200c\u200d"  # which words and emoji are spelt with
 # All but a tab and a line break; and the marks that reverse the order of what follows.
 _CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]|\r(?!\n)")
 _LATEX = str.maketrans(
@@ -18,7 +21,29 @@ _LATEX = str.maketrans(
 
 def printable(value: object) -> str:
     """Text on one line, with control characters spelt out so that a terminal only shows them."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+    return "".join(c if _is_shown(c) else ascii(c)[1:-1] for c in str(value))
+
+
+def _is_shown(character: str) -> bool:
+    is_space = unicodedata.category(character) == "Zs"
+    return character.isprintable() or is_space or character in _JOINERS
+
+
+def quoted(value: object) -> str:
+    """A name in a sentence. Unlike `repr`, it spells out no space or joiner."""
+    return f"'{printable(value)}'" if isinstance(value, str) else repr(value)
+
+
+def listed(items: Iterable[str], between: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    every = list(items)
+    more = f"{between}and {len(every) - NAMED} more" if len(every) > NAMED else ""
+    return between.join(every[:NAMED]) + more
+
+
+def fold(text: str) -> str:
+    """Text with its case, and its kinds of space, evened out."""
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip()
 
 
 def without_controls(text: str) -> str:

@@ -4,16 +4,17 @@ import dataclasses
 import io
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from osls_jax._support import extras
+from osls_jax._support.text import listed
 from osls_jax._tables import typed
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.remarks import Remarks, listed
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.sparse import COMPONENTS, Reduction, is_large
 from osls_jax._tables.table import ROW_NAMES, Table, Text
 
@@ -23,6 +24,11 @@ HDF5 = b"\x89HDF\r\n\x1a\n"
 def is_annotated(value: Any) -> bool:
     """Whether it is an AnnData."""
     return isinstance(value, getattr(sys.modules.get("anndata"), "AnnData", ()))
+
+
+def in_memory(x: Any) -> Any:
+    """A backed AnnData's matrix, read from its file; anything else as it is."""
+    return x.to_memory() if hasattr(x, "to_memory") and not is_annotated(x) else x
 
 
 class Choice(NamedTuple):
@@ -66,17 +72,18 @@ class Choice(NamedTuple):
             remarks.gaps.append(f"Features that one sample lacks were left out: {listed(lone)}.")
         axes = [cells.varm["PCs"] for cells in every.values() if "PCs" in cells.varm]
         if self.obsm == "X_pca" and len(axes) > 1 and not np.array_equal(*axes):
-            remarks.warnings["different_scales"] = (
-                "Each sample has principal components of its own, which cannot be compared; find "
-                "them once, for both samples together."
+            raise ValueError(
+                f"{' and '.join(every)}: each has principal components of its own, which cannot be "
+                "compared; find them once, for both samples together."
             )
         return [name for name in first if name in common]
 
     def matrix(self, cells: Any, source: str, names: Sequence[Any] | None) -> Any:
         """Those columns, in memory. Many genes are always sparse, so as to be reduced alike."""
         x, own = self.of(cells, source), self.names(cells, source)
-        x = x.to_memory() if hasattr(x, "to_memory") else x
-        x = sparse.csr_array(x) if sparse.issparse(x) else np.asarray(x).reshape(cells.n_obs, -1)
+        x = x if sparse.issparse(x := in_memory(x)) else np.asarray(x).reshape(cells.n_obs, -1)
+        x = x.astype(np.float32) if x.dtype == np.float16 else x  # which SciPy cannot make sparse
+        x = sparse.csr_array(x) if sparse.issparse(x) else x
         if names is not None and (names := [*map(str, names)]) != own:
             places = {name: place for place, name in enumerate(own)}
             if len(places) < len(own) or len(set(names)) < len(names):
@@ -123,15 +130,16 @@ def read_h5ad(source: str, raw: bytes | None, choice: Choice) -> Any:
             )
 
 
-def tables_of(every: Mapping[str, Any], choice: Choice, seed: int, alone: bool) -> dict[str, Table]:
+def tables_of(
+    every: Mapping[str, Any], choice: Choice, seed: int, alone: bool, as_text: Collection[str]
+) -> dict[str, Table]:
     """Each one's `obs`, which are no features unless they are named, and then its matrix.
 
     Args:
         alone: whether there are no other tables, so that a large matrix can be reduced.
+        as_text: the columns of `obs` whose spelling matters, by their folded names.
     """
     names = choice.shared(every, remarks := Remarks())
-    if remarks.warnings:
-        raise ValueError(f"{' and '.join(every)}: {remarks.warnings.popitem()[1]}")
     matrices = [choice.matrix(cells, source, names) for source, cells in every.items()]
     if alone and all(map(sparse.issparse, matrices)):
         x = sparse.vstack(matrices, "csr", float)
@@ -147,7 +155,7 @@ def tables_of(every: Mapping[str, Any], choice: Choice, seed: int, alone: bool) 
         )
     for (source, cells), x in zip(every.items(), matrices, strict=True):
         check_size(source, rows=x.shape[0], columns=x.shape[1])
-        own = typed.from_frame(source, cells.obs, [*map(str, cells.obs)])
+        own = typed.from_frame(source, cells.obs, [*map(str, cells.obs)], as_text)
         beside, x = [ROW_NAMES, *own.names], x.toarray() if sparse.issparse(x) else x
         ids = Text.of(map(str, cells.obs_names), own.lines)
         tables[source] = dataclasses.replace(

@@ -1,7 +1,6 @@
 """What the labels of checked rows mean: a known class, a kind of novel one, or a blank."""
 
 import dataclasses
-import difflib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,12 +8,23 @@ from typing import Any
 from osls_jax._checked.shares import BLANK
 from osls_jax._model.checks import is_missing
 from osls_jax._support.storing import stored
-from osls_jax._support.text import without_controls
+from osls_jax._support.text import fold, without_controls
 from osls_jax._tables import cells
-from osls_jax._tables.labels import NO_LABEL, NOT_A_LABEL, meaning
-from osls_jax._tables.table import fold, trimmed
+from osls_jax._tables.labels import NO_LABEL, NOT_A_LABEL, is_near, meaning
+from osls_jax._tables.table import trimmed
 
-_NEAR = 0.75  # difflib's ratio for one wrong letter in four
+# What people write when they cannot tell, in several languages, with no marks or apostrophes.
+_HEDGE = re.compile(
+    r"\b(un(sure|certain|clear|decided|decidable|readable|sicher|klar)|maybe|perhaps|probably"
+    r"|possibly|likely|skip\w*|ambiguous|illegible|(in)?doubt\w*|dunno|indeterminate|inconclusive"
+    r"|(not|no|dont|cant|cannot|couldnt|unable to|hard to) (be )?(sure|certain|clear|know|tell|say"
+    r"|idea|clue|decide|determined?|read|see|label(l?ed)?|checked|applicable|available|s[eé]|sei)"
+    r"|vielleicht|(weiss|sais|weet) (nicht|pas|niet)|não sei|non so|keine ahnung|incert(ain|[oa])e?"
+    r"|dudos[oa]|onzeker|не знаю|не уверена?)\b|不明|不确定|わからない"
+    r"|^(unknown|unk|undetermined|unlabell?ed|unchecked|pass|tbd|tbc|todo|to do|idk|dk|n a|n d|nd"
+    r"|nsp|x+|blank|empty|missing|later|pending|review|recheck|check|either|both|blurry|unbekannt"
+    r"|inconnue?|desconocid[oa]|)$"
+)
 
 
 @stored
@@ -27,12 +37,14 @@ class CheckedLabels:
         kinds: the names that novel rows were given.
         codes: by row, `BLANK`, a known class, or K and up for the kinds.
         texts: by row, the label as it was given, unless it is blank.
+        doubtful: the words that were read as blank.
     """
 
     classes: Sequence[Any]
     kinds: list[Any] = dataclasses.field(default_factory=list)
     codes: dict[int, int] = dataclasses.field(default_factory=dict)
     texts: dict[int, str] = dataclasses.field(default_factory=dict)
+    doubtful: tuple[str, ...] = ()
 
     def add(self, row: int, label: Any, place: str) -> None:
         """Take one row's label. A blank leaves an earlier label as it is.
@@ -69,16 +81,19 @@ class CheckedLabels:
             return same[0]
         if _same(text, [novel]):
             return self._kind(novel)
-        if text.casefold() in NO_LABEL | {"-"}:
+        if text.casefold() in NO_LABEL - {"?"} | {"-"}:
             return BLANK
         if cells.is_error(text):
             raise ValueError(f"{place}: {label!r} {NOT_A_LABEL}.")
         start, colon, kind = text.partition(":")
         if colon and fold(start) in (fold(str(novel)), "novel"):
             return self._kind(kind.strip() or novel)
+        if _is_hedged(text, self.classes):
+            self.doubtful = tuple({**dict.fromkeys(self.doubtful), text: None})
+            return BLANK
         remedy = f"If it is a novel class, write 'novel: {text}'."
         for name in known:
-            if _is_near(fold(text), fold(str(name))):
+            if is_near(fold(text), fold(str(name))):
                 raise ValueError(
                     f"{place}: is {label!r} the known class {name!r}? If so, spell it alike. "
                     f"{remedy}"
@@ -106,16 +121,13 @@ def _same(text: str, names: Sequence[Any]) -> list[int]:
     return []
 
 
+def _is_hedged(text: str, classes: Sequence[Any]) -> bool:
+    """Whether it expresses doubt, asks a question, or names a choice among classes."""
+    words = " ".join(re.findall(r"[^\W_]+", re.sub("['’]", "", fold(text))))
+    choices = re.split(r" or |[/|]", fold(text))
+    is_choice = len(choices) > 1 and any(_same(each, classes) for each in choices)
+    return "?" in fold(text) or is_choice or bool(_HEDGE.search(words))
+
+
 def _number(text: str) -> float | None:
     return next(iter(cells.readings(text)), None)
-
-
-def _is_near(text: str, name: str) -> bool:
-    """Whether it looks misspelt. Names that differ in a number or in a whole word do not."""
-    if re.findall(r"\d+", text) != re.findall(r"\d+", name):
-        return False
-    words = [re.findall(r"[^\W_]+", each) for each in (text, name)]
-    if words[0] == words[1]:
-        return bool(words[0]) and _number(text) is None
-    a, b = ("".join(w for w in own if w not in other) for own, other in (words, words[::-1]))
-    return sorted(a) == sorted(b) or difflib.SequenceMatcher(None, a, b).ratio() >= _NEAR

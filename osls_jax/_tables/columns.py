@@ -1,15 +1,18 @@
 """Turn the columns of some tables into one matrix, of numbers and of categories' codes."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from osls_jax._tables import cells
-from osls_jax._tables.table import Table, Text, fold
+from osls_jax._support.text import fold
+from osls_jax._tables import cells, dates
+from osls_jax._tables.table import Table, Text
 
 _MAX_CATEGORIES, _MAX_DECLARED = 20, 1000
+_FIRST_TEXTS = 20  # from which a column is seen to hold dates
 
 
 class Columns(NamedTuple):
@@ -18,11 +21,13 @@ class Columns(NamedTuple):
     Attributes:
         values: (rows, columns), with NaN where a value is missing.
         categories: for each column that holds codes, the texts that they stand for.
+        dates: the columns that hold dates as text, whose values are all NaN.
     """
 
     names: list[str]
     values: np.ndarray
     categories: Mapping[int, list[str]]
+    dates: tuple[int, ...] = ()
 
 
 class _Part(NamedTuple):
@@ -67,14 +72,17 @@ def read_columns(
             table.require_values(index)
     marks = [cells.decimal_mark(*pair) or "." for pair in zip(tables, indices, strict=True)]
     values = np.empty((sum(len(table.lines) for table in tables), len(names)), order="F")
-    categories = {}
+    categories, dated = {}, list[int]()
     for column, places in enumerate(zip(*indices, strict=True)):
         parts = [_Part(*each) for each in zip(tables, places, marks, strict=True)]
+        if _are_dates(parts) and column not in (known or ()):
+            values[:, column], dated = np.nan, [*dated, column]
+            continue
         numbers = None if known and column in known else _numbers(parts, known is not None)
         if numbers is None:
             numbers, categories[column] = _codes(parts, known[column] if known else None)
         values[:, column] = numbers
-    return Columns(list(names), values, categories)
+    return Columns(list(names), values, categories, tuple(dated))
 
 
 def _flattened(tables: Sequence[Table], names: Sequence[str]) -> tuple[list[Table], list[str]]:
@@ -115,6 +123,18 @@ def is_text(table: Table, index: int) -> bool:
     return bool((point[1] & comma[1]).sum() >= (~np.isnan(np.fmax(point[0], comma[0]))).sum())
 
 
+def _are_dates(parts: list[_Part]) -> bool:
+    """Whether the first few texts of each part are, and some part has one."""
+    texts: list[str] = []
+    for part in parts:
+        if isinstance(column := part.table.columns[part.column], Text):
+            first = (match[0] for match in re.finditer(".+", column.joined))
+            texts += itertools.islice(itertools.filterfalse(cells.is_missing, first), _FIRST_TEXTS)
+        elif not np.isnan(column).all():
+            return False
+    return bool(texts) and all(not cells.readings(t) and dates.is_date(t) for t in texts)
+
+
 def _numbers(parts: list[_Part], required: bool) -> np.ndarray | None:
     columns = [part.table.columns[part.column] for part in parts]
     if not required and any(isinstance(column, Text) and column.declared for column in columns):
@@ -145,7 +165,7 @@ def _codes(parts: list[_Part], known: list[str] | None) -> tuple[np.ndarray, lis
     ]
     codes, declared = np.concatenate(pieces), any(column.declared for column in columns)
     most = _MAX_DECLARED if declared else min(_MAX_CATEGORIES, len(codes) // 2)
-    # Dates, and numbers with units, would lose their order as categories.
+    # Numbers with units would lose their order as categories.
     ordered = not declared and all(re.match(r"[^\w\s]{0,2} ?\d", text) for text in categories)
     if known is None and (ordered or len(categories) > most):
         problem = (

@@ -11,11 +11,12 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from osls_jax._support.text import fold
 from osls_jax._tables import cells
 from osls_jax._tables.header import Record
 from osls_jax._tables.layout import TOTALS, Layout
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.table import INVISIBLE, Table, Text, fold
+from osls_jax._tables.table import INVISIBLE, Table, Text
 
 _DELIMITERS = ("\t", ";", "|", ",")  # in a tie the first wins: a comma may be a decimal mark
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")

@@ -1,22 +1,26 @@
 """From the user's columns to the core's features, by one rule for both samples and for new rows."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from statistics import NormalDist
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._artefacts import suspects
+from osls_jax._artefacts.suspects import Pair, Suspect
 from osls_jax._model import wild
 from osls_jax._model.data import Data
 from osls_jax._model.making import bundle
 from osls_jax._support.storing import stored
-from osls_jax._tables import disguised, scales, separation
+from osls_jax._support.text import NAMED, listed, quoted
+from osls_jax._tables import doubts
 from osls_jax._tables.columns import Columns
+from osls_jax._tables.doubts import KEEP, Doubts
 from osls_jax._tables.filling import Donors, evened
-from osls_jax._tables.remarks import NAMED, Remarks, listed
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.rows import Rows
 
-_RATES_LEVEL, _RATES_GAP = 0.01, 0.02  # rates of gaps must differ surely, and enough to matter
+_Features = Mapping[str, tuple[int, int | None]]
 
 
 @stored
@@ -31,7 +35,7 @@ class Encoder:
 
     categories: Mapping[int, list[str]]
     limits: np.ndarray
-    features: Mapping[str, tuple[int, int | None]]
+    features: _Features
     donors: Donors
 
     def unfilled(self, values: np.ndarray) -> np.ndarray:
@@ -40,21 +44,94 @@ class Encoder:
         return _spread(values, self.features.values())
 
 
+class Prepared(NamedTuple):
+    """The core's data, the rule that gave it, and what was found on the way."""
+
+    data: Data
+    encoder: Encoder
+    remarks: Remarks
+    doubts: Doubts
+
+
 def prepare(
-    columns: Columns, rows: Rows, seed: int, remarks: Remarks, left_out: Sequence[int] = ()
-) -> tuple[Data, Encoder]:
-    """The core's data, and the rule that gave it. What is found on the way joins `remarks`."""
-    present = ~np.isnan(columns.values)
-    rows = _without_empty(rows, ~np.delete(present, list(left_out), 1).any(1), remarks)
+    columns: Columns,
+    rows: Rows,
+    seed: int,
+    remarks: Remarks,
+    left_out: Collection[int] = (),
+    kept: Collection[int] = (),
+    *,
+    judge: bool = True,
+) -> Prepared:
+    """From the user's columns to the core's data. What is found joins `remarks`.
+
+    Args:
+        left_out: columns that are no features.
+        kept: columns that are never suspect.
+        judge: whether to look for suspect cells, and to refuse samples in different units.
+    """
+    present, left_out = ~np.isnan(columns.values), [*left_out, *columns.dates]
+    rows = _without_empty(rows, ~np.delete(present, left_out, 1).any(1), remarks)
     used = rows.weights > 0
     samples = [np.flatnonzero(used & side) for side in (rows.classes >= 0, rows.classes < 0)]
-    if not len(samples[1]):  # a closed set has nothing to be compared with
+    if closed := not len(samples[1]):  # a closed set has nothing to be compared with
         samples[1] = samples[0]
     usable = present[samples[0]].any(0) & present[samples[1]].any(0)
     remarks.gaps += _of_gaps(columns, present, usable, used)
-    usable[list(left_out)] = False
-    remarks.warnings |= _of_rates(columns, present, usable, samples)
+    usable[left_out] = False
+    columns, limits, found = _tamed(columns, rows, usable, samples, remarks)
 
+    names = {i: columns.names[i] for i in np.flatnonzero(usable).tolist()}
+    old, new = (columns.values[each] for each in samples)
+    pair = Pair(old, rows.classes[samples[0]], new, names, columns.categories)
+    times = [] if closed else suspects.of_times(pair.without(kept))
+    if sure := {each.column: each.words for each in times if each.sure}:
+        usable[[*sure]], pair = False, pair.without(sure)
+        remarks.gaps.append(
+            "Dates or times that tell the samples apart were left out: "
+            f"{listed(sure.values(), '; ')}. To keep one, name it in {KEEP}."
+        )
+    if not (features := _features(columns, usable, remarks.notes)):
+        raise ValueError(f"{rows.sources[0][0]} has no feature columns that vary; it needs one.")
+    uneven, gappy = doubts.uneven_gaps(pair)
+    x, donors = _filled(columns.values, features, samples, used, seed, uneven)
+    encoder = Encoder(columns.categories, limits, features, donors)
+    data = _bundled(x, rows, samples[0], closed)
+    if closed or not judge:
+        return Prepared(data, encoder, remarks, Doubts())
+
+    found += [*times, *gappy, *suspects.of_piles(pair.without([*kept, *(t.column for t in times)]))]
+    found = [each for each in found if usable[each.column] and each.column not in kept]
+
+    def measured(x: np.ndarray) -> Pair:
+        """Scales are judged with the gaps filled, and without the columns that are suspect."""
+        for feature, (column, code) in enumerate(features.values()):
+            if code is None:
+                old[:, column], new[:, column] = (x[each, feature] for each in samples)
+        return pair.without([*kept, *(each.column for each in found if each.values is None)])
+
+    suspects.check_units(measured(x), "--keep-columns or keep_columns=True")
+    rest = columns.values, features, samples, used, seed
+    other = _without(found, *rest) if found else x
+    if other is not None and (scaled := [*suspects.of_scales(measured(other))]):
+        other = _without(found := found + scaled, *rest)
+    for key, text in doubts.warnings_of(found).items():
+        remarks.warnings[key] = f"{remarks.warnings.get(key, '')} {text}".lstrip()
+    if not kept:
+        remarks.warnings |= doubts.of_probabilities(x[samples[0]], data.num_known)
+    strays = x[rows.strays] if rows.strays is not None and rows.strays.any() else None
+    doubted = Doubts(blind="probabilities" in remarks.warnings, strays=strays)
+    if found:
+        without = None if other is None else _bundled(other, rows, samples[0], closed)
+        doubted = doubted._replace(without=without, void=other is None)
+    return Prepared(data, encoder, remarks, doubted)
+
+
+def _tamed(
+    columns: Columns, rows: Rows, usable: np.ndarray, samples: list[np.ndarray], remarks: Remarks
+) -> tuple[Columns, np.ndarray, list[Suspect]]:
+    """The columns without their wild cells, the limits of those, and far cells that were kept."""
+    used = rows.weights > 0
     counted = columns.values if used.all() else np.where(used[:, None], columns.values, np.nan)
     limits = wild.limits(counted, wild.most_values(*map(len, samples)))
     limits[:, [*columns.categories, *np.flatnonzero(~usable)]] = [[-np.inf], [np.inf]]
@@ -64,41 +141,64 @@ def prepare(
             f"{_cells(cells, columns, rows)}. Mend them, or take logarithms if they are real."
         )
         columns = columns._replace(values=np.where(cells, np.nan, columns.values))
-    elif (cells := _far_out(counted, usable, columns)).any():
-        remarks.warnings["wild_cells"] = (
-            f"Some cells lie far beyond the rest of their columns: {_cells(cells, columns, rows)}. "
-            "They were kept, since they could be a class; if they are slips, mend or blank them."
-        )
+        counted = np.where(cells, np.nan, counted)
+    far = _far_out(counted, usable, columns)
+    words = _cells(far, columns, rows)
+    kept = (
+        Suspect("wild_cells", column, words, counted[far[:, column], column])
+        for column in np.flatnonzero(far.any(0)).tolist()
+    )
+    return columns, limits, [*kept]
 
-    features = _features(columns, usable, remarks.notes)
-    if not features:
-        raise ValueError(f"{rows.sources[0][0]} has no feature columns that vary; it needs one.")
-    x, rng = _spread(columns.values, features.values()), np.random.default_rng(seed)
-    origins = [column for column, _ in features.values()]
-    if "missing_rates" in remarks.warnings:
-        blanked = np.isnan(evened(columns.values, samples, rng)[:, origins])
+
+def _filled(
+    values: np.ndarray,
+    features: _Features,
+    samples: list[np.ndarray],
+    used: np.ndarray,
+    seed: int,
+    uneven: bool,
+) -> tuple[np.ndarray, Donors]:
+    """The features with no gaps, and what filled them.
+
+    Args:
+        uneven: whether one sample has more gaps, so that as many are to be made in the other.
+    """
+    x, rng = _spread(values, features.values()), np.random.default_rng(seed)
+    if uneven:
+        origins = [column for column, _ in features.values()]
+        blanked = np.isnan(evened(values, samples, rng)[:, origins])
         x[blanked & ~blanked[used].all(0)] = np.nan
     donors = Donors.of(x if used.all() else x[used], rng)
-    x = donors.fill(x, rng)
-    if samples[1] is not samples[0]:
-        far = separation.apart(x, np.where(used, rows.classes, -1), samples[1])
-        _remark_on_separation(columns, usable, samples, {origins[i] for i in far}, remarks)
-        some = [separation.spaced(each) for each in samples]
-        remarks.warnings |= _of_disguised(columns, usable, some)
-        measured = [i for i, (_, code) in enumerate(features.values()) if code is None]
-        old, new = (x[each][:, measured] for each in some)
-        if how := scales.difference(old, new, rows.classes.max() + 1):
-            remarks.warnings["different_scales"] = (
-                f"The two samples are on different scales: in most columns {how}. That is not "
-                "drift, and no answer allows for it; treat both alike before you rely on the "
-                "shares. In a Pipeline, put the unlabelled rows in X, marked in y by -1 or None."
-            )
-    train = samples[0]
-    test = train if samples[1] is train else rows.classes < 0
+    return donors.fill(x, rng), donors
+
+
+def _without(
+    found: Iterable[Suspect],
+    values: np.ndarray,
+    features: _Features,
+    samples: list[np.ndarray],
+    used: np.ndarray,
+    seed: int,
+) -> np.ndarray | None:
+    """The features if these cells were missing, or None if none would be left.
+
+    A column that one sample then lacks is made constant, so that nothing is compiled again.
+    """
+    given, values = values, values.copy()
+    for each in found:
+        values[np.flatnonzero(each.cells(given))[:, None], [each.column, *each.siblings]] = np.nan
+    lost = np.isnan(values[samples[0]]).all(0) | np.isnan(values[samples[1]]).all(0)
+    values[:, lost] = 0
+    x = _filled(values, features, samples, used, seed, uneven=True)[0]
+    return x if np.ptp(x[used], axis=0).any() else None
+
+
+def _bundled(x: np.ndarray, rows: Rows, train: np.ndarray, closed: bool) -> Data:
+    test = train if closed else rows.classes < 0
     weights = rows.weights[train], rows.weights[test]
     batch = None if rows.batch is None else rows.batch[train]
-    data = bundle(x[train], rows.classes[train], x[test], None, *weights, batch=batch)
-    return data, Encoder(columns.categories, limits, features, donors)
+    return bundle(x[train], rows.classes[train], x[test], None, *weights, batch=batch)
 
 
 def _without_empty(rows: Rows, empty: np.ndarray, remarks: Remarks) -> Rows:
@@ -124,7 +224,7 @@ def _features(
             # A column for every category keeps the fit from depending on which comes first.
             codes = {f"{name}={text}": i for i, text in enumerate(texts) if i or len(texts) > 2}
             became = f"columns of 0 and 1: {', '.join(codes)}" if codes else "none: it is constant"
-            notes.append(f"Column {name!r} holds text, and became {became}.")
+            notes.append(f"Column {quoted(name)} holds text, and became {became}.")
         for key, code in codes.items():
             features[f"{key} " * (key in features) + key] = column, code
     return features
@@ -149,96 +249,26 @@ def _far_out(x: np.ndarray, usable: np.ndarray, columns: Columns) -> np.ndarray:
 def _of_gaps(
     columns: Columns, present: np.ndarray, usable: np.ndarray, used: np.ndarray
 ) -> Iterator[str]:
-    if not usable.all():
-        names = listed(repr(columns.names[i]) for i in np.flatnonzero(~usable))
+    if names := listed(quoted(columns.names[i]) for i in columns.dates):
+        yield f"Dates were left out: {names}. To use one, convert it to a number."
+    empty = (i for i in np.flatnonzero(~usable) if i not in columns.dates)
+    if names := listed(quoted(columns.names[i]) for i in empty):
         yield f"Columns with no value in one sample, or in both, were left out: {names}."
     gaps = (~present[used]).sum(0) * usable
     if gaps.any():
-        names = listed(f"{gaps[i]} in {columns.names[i]!r}" for i in np.argsort(-gaps) if gaps[i])
+        names = listed(
+            f"{gaps[i]} in {quoted(columns.names[i])}" for i in np.argsort(-gaps) if gaps[i]
+        )
         yield (
             f"Missing values, {gaps.sum()} in all, were each copied from the most similar row of "
             f"either sample: {names}."
         )
 
 
-def _of_rates(
-    columns: Columns, present: np.ndarray, usable: np.ndarray, samples: list[np.ndarray]
-) -> dict[str, str]:
-    if present.all() or not usable.any():
-        return {}
-    names = [*(repr(columns.names[i]) for i in np.flatnonzero(usable)), "rows with any gap"]
-    gaps = ~present[:, usable]
-    gaps = np.column_stack([gaps, gaps.any(1)])
-    (n, m), (a, b) = map(len, samples), (gaps[rows].mean(0) for rows in samples)
-    pooled = (n * a + m * b) / (n + m)
-    error = np.sqrt(pooled * (1 - pooled) * (1 / n + 1 / m))
-    z = -NormalDist().inv_cdf(_RATES_LEVEL / 2 / max(int((pooled > 0).sum()), 1))
-    differ = np.abs(a - b) > np.maximum(z * error + 0.5 / n + 0.5 / m, _RATES_GAP)
-    differ[-1] &= not differ[:-1].any()
-    if not differ.any():
-        return {}
-    rates = listed(f"{names[i]}, {a[i]:.0%} against {b[i]:.0%}" for i in np.flatnonzero(differ))
-    return {
-        "missing_rates": f"Values are missing at another rate in the labelled rows than in the "
-        f"unlabelled ones: {rates}. So that this does not look like a novel class, as many "
-        "were hidden in the fuller sample. If values are not missing at random the shares may "
-        "still be biased; compare with the answer without such columns."
-    }
-
-
-def _of_disguised(
-    columns: Columns, usable: np.ndarray, samples: list[np.ndarray]
-) -> dict[str, str]:
-    dates, codes, found = [], list[str](), {}
-    for column in sorted(set(np.flatnonzero(usable).tolist()) - set(columns.categories)):
-        name, both = columns.names[column], [columns.values[rows, column] for rows in samples]
-        old, new = (values[values == values] for values in both)
-        if not len(old) or not len(new):
-            continue
-        if kind := disguised.dates(name, old, new):
-            dates.append(f"{name!r} may hold {kind}")
-        else:
-            codes += (
-                f"{value:g} in {name!r}, in {a / len(old):.1%} against {b / len(new):.1%}"
-                for value, a, b in disguised.codes(old, new, usable.sum())
-            )
-    if dates:
-        found["date_column"] = (
-            f"The samples differ in a column that may be no measurement: {listed(dates, '; ')}. "
-            "Another period is read as a novel class, so leave out any date or time."
-        )
-    if codes:
-        found["missing_code"] = (
-            "A lone value piles up in the labelled rows or in the unlabelled ones: "
-            f"{listed(codes, '; ')}. It can fake a novel class. If it stands for a missing value, "
-            "declare it by --missing or missing_values."
-        )
-    return found
-
-
-def _remark_on_separation(
-    columns: Columns, usable: np.ndarray, samples: list[np.ndarray], far: set[int], remarks: Remarks
-) -> None:
-    found = {column: f"in {columns.names[column]!r} they hardly overlap" for column in sorted(far)}
-    for column, values, count, matters in separation.own_values(columns, *samples):
-        name = columns.names[column]
-        words = f"in {name!r} only unlabelled rows have {listed(values)} ({count} rows)"
-        if matters and usable[column]:
-            found[column] = words
-        elif column in columns.categories and usable[column]:
-            remarks.notes.append(f"I{words[1:]}.")
-    if found:
-        remarks.warnings["telltale_column"] = (
-            f"A column alone tells the samples apart: {listed(found.values(), '; ')}. That is "
-            "read as a novel class. If it comes from how the rows were collected, coded or scaled "
-            "instead, mend the column or leave it out."
-        )
-
-
 def _cells(cells: np.ndarray, columns: Columns, rows: Rows) -> str:
     places = np.argwhere(cells)
     named = [
-        f"{columns.values[row, column]:g} in {rows.place(row)}, column {columns.names[column]!r}"
-        for row, column in places[:NAMED]
+        f"{columns.values[i, j]:g} in {rows.place(i)}, column {quoted(columns.names[j])}"
+        for i, j in places[:NAMED]
     ]
     return listed(named + [""] * (len(places) - len(named)), "; ")

@@ -9,13 +9,16 @@ from osls_jax._tables.cells import is_missing, readings
 from osls_jax._tables.table import ROW_NAMES
 
 Record = tuple[int, list[str]]  # a row that is not blank: its line, and its trimmed cells
+JOINED = "which were joined"
 _FIRST = 20  # rows that show which columns hold numbers
 _LEVELS = 4  # rows that a header may have
 _UNNAMED = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas reads for an empty level
 
 
-def find(source: str, head: list[Record]) -> tuple[int, list[str], list[Record], list[str]]:
-    """The header's line and names, the rows below it, and notes on how it was read."""
+def find(
+    source: str, head: list[Record]
+) -> tuple[int, list[str], list[Record], list[str], list[str]]:
+    """The header's line and names, the rows below it, notes, and `Table.first_row`."""
     start, notes = _position(head), list[str]()
     short = [i for i in range(min(start, _FIRST)) if _lacks_first_name(head[i][1], head[i + 1 :])]
     if short:
@@ -28,17 +31,18 @@ def find(source: str, head: list[Record]) -> tuple[int, list[str], list[Record],
         )
     first, start, names = _with_merged_rows(head, start)
     levels = _levels(names, head[start + 1 :], is_joined=first < start)
+    top = names if levels else []
     if levels:
         parts = itertools.zip_longest(names, *levels, fillvalue="")
         names = [" ".join(_UNNAMED.sub("", " ".join(each)).split()) for each in parts]
     if (height := start - first + len(levels) + 1) > 1:
-        notes.append(f"{source}: the header has {height} rows, which were joined.")
+        notes.append(f"{source}: the header has {height} rows, {JOINED}.")
     line = head[first][0]
     if first:
         notes.insert(0, f"{source}: the header is on row {line}; the text above was skipped.")
     while not names[-1]:
         names = names[:-1]
-    return line, names, head[start + 1 + len(levels) :], notes
+    return line, names, head[start + 1 + len(levels) :], notes, top
 
 
 def are_names(texts: Collection[str]) -> bool:

@@ -1,5 +1,6 @@
 """Labels: which rows have none, which classes there are, and what the novel one is called."""
 
+import difflib
 import numbers
 import re
 from collections.abc import Sequence
@@ -7,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from osls_jax._support.text import fold
 from osls_jax._tables import cells
-from osls_jax._tables.table import Table, fold
+from osls_jax._tables.table import Table
 
+_NEAR = 0.75  # difflib's ratio for one wrong letter in four
 NOT_A_LABEL = "is a spreadsheet's error, and no class; mend it, or blank it"
 NO_LABEL = cells.MISSING - {"none", "-"}  # those two make fair names for classes
 
@@ -67,6 +70,17 @@ def meaning(label: str) -> float | str:
     padded = label.startswith("0") and "." not in label and label != "0"
     number = None if padded else cells.number(label, ".")
     return fold(label) if number is None else number
+
+
+def is_near(text: str, name: str) -> bool:
+    """Whether it looks misspelt. Names that differ in a number or in a whole word do not."""
+    if re.findall(r"\d+", text) != re.findall(r"\d+", name):
+        return False
+    words = [re.findall(r"[^\W_]+", each) for each in (text, name)]
+    if words[0] == words[1]:
+        return bool(words[0]) and not cells.readings(text)
+    a, b = ("".join(w for w in own if w not in other) for own, other in (words, words[::-1]))
+    return sorted(a) == sorted(b) or difflib.SequenceMatcher(None, a, b).ratio() >= _NEAR
 
 
 def novel_name(known: Sequence[Any], chosen: Any, setting: str) -> Any:

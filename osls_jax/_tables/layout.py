@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._support.text import fold
 from osls_jax._tables import header
 from osls_jax._tables.cells import readings
 from osls_jax._tables.header import Record
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.table import ROW_NAMES, Table, Text, fold
+from osls_jax._tables.table import ROW_NAMES, Table, Text
 
 TOTALS = ("total", "totals", "grand total", "sum")
 _HEAD = 1000  # rows that decide the layout
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     names: list[str]
     first_rows: list[Record]
     notes: list[str]
+    top: list[str]
 
     @classmethod
     def of(cls, source: str, records: Iterator[Record]) -> "Layout":
@@ -69,7 +71,9 @@ class Layout(NamedTuple):
             notes.append(f"{self.source}: the first column has no name, and names the rows.")
             has_names = True
         beside = tuple(names[:has_names])
-        return Table(self.source, names, columns, lines, notes, beside=beside)
+        own = dict(enumerate(self.top))
+        top = tuple(own.get(i) or name for i, name in zip(kept, names, strict=True) if own)
+        return Table(self.source, names, columns, lines, notes, beside=beside, first_row=top)
 
     def _checked(self, records: Iterable[Record]) -> Iterator[Record]:
         width, line, first = len(self.names), 0, ""

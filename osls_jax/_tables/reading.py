@@ -1,17 +1,20 @@
 """From paths to tables. A file's first bytes say what kind it is, whatever its name."""
 
 import contextlib
+import dataclasses
 import gzip
 import io
 import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
+from osls_jax._support.text import fold
 from osls_jax._tables import annotated, limits, typed, workbooks
 from osls_jax._tables.annotated import HDF5, Choice
 from osls_jax._tables.decoding import decode
 from osls_jax._tables.delimited import read_delimited
-from osls_jax._tables.table import Table, fold
+from osls_jax._tables.header import JOINED
+from osls_jax._tables.table import Table
 
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
 # A header too may begin with a format's letters, so more than those must match.
@@ -63,7 +66,7 @@ def read_tables(
             else:
                 encoded[source] = raw
     if cells:
-        tables |= annotated.tables_of(cells, choice, seed, alone=not tables and not encoded)
+        tables |= annotated.tables_of(cells, choice, seed, not tables and not encoded, as_text)
     elif choice != Choice():
         raise ValueError("--layer and --obsm are for .h5ad files; leave them out.")
     others = [
@@ -73,7 +76,18 @@ def read_tables(
     for source, (text, notes) in decode(encoded, encoding, others).items():
         tables[source] = read_delimited(source, text, delimiter, decimal, as_text)
         tables[source].notes[:0] = notes
-    return [tables[str(path)] for path in paths]
+    found = [tables[str(path)] for path in paths]
+    return [_without_units(table, found) for table in found]
+
+
+def _without_units(table: Table, every: Sequence[Table]) -> Table:
+    """The table with the first row of its header alone, if that is how another names them."""
+    others = {fold(name) for other in every if not other.first_row for name in other.names}
+    top, whole = ({*map(fold, names)} for names in (table.first_row, table.names))
+    if len(top) < len(table.names) or len(top & others) <= len(whole & others):
+        return table
+    notes = [text.replace(JOINED, "of which the first names the columns") for text in table.notes]
+    return dataclasses.replace(table, names=[*table.first_row], notes=notes)
 
 
 def _unpacked(source: str) -> bytes:

@@ -1,14 +1,12 @@
 """What the user is told of their table."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from osls_jax._support.storing import stored
-
-NAMED = 5  # the most cells, columns or values that a message lists
 
 
 @stored
@@ -40,10 +38,3 @@ class Remarks:
         if fitted is None or not self.aside:
             return fitted
         return np.insert(fitted, [k - i for i, (k, _) in enumerate(self.aside)], fill, axis=-1)
-
-
-def listed(items: Iterable[str], between: str = ", ") -> str:
-    """The first few, and how many more there are."""
-    every = list(items)
-    more = f"{between}and {len(every) - NAMED} more" if len(every) > NAMED else ""
-    return between.join(every[:NAMED]) + more

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from osls_jax._support.text import fold
 from osls_jax._tables.columns import is_text, read_columns
-from osls_jax._tables.disguised import blanked, by_column
 from osls_jax._tables.labels import read_batches, read_labels
+from osls_jax._tables.missing_codes import blanked, by_column
 from osls_jax._tables.pool import Pool, members
 from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.row_order import row_numbers
 from osls_jax._tables.rows import Rows
 from osls_jax._tables.small_classes import set_aside
-from osls_jax._tables.table import ROW_NAMES, Table, Text, fold
+from osls_jax._tables.table import ROW_NAMES, Table, Text
 
 
 class Selection(NamedTuple):
@@ -43,6 +43,7 @@ class Selection(NamedTuple):
         of_samples: Sequence[str] = (),
         *,
         keep_row_numbers: bool = False,
+        keep_columns: Any = None,
         least_rows: int = 0,
         missing: Any = None,
     ) -> "Selection":
@@ -82,10 +83,10 @@ class Selection(NamedTuple):
             codes = read_batches(train, train.index(batch, ""), classes[: len(train.lines)] >= 0)
             rows = rows._replace(batch=np.pad(codes, (0, len(classes) - len(codes))))
         remarks, keep = Remarks(notes), keep_row_numbers or bool(features)
-        left_out = row_numbers(columns, rows, keep, "--keep-row-numbers", remarks)
-        rows = set_aside(rows, known, least_rows, remarks)
+        pool = Pool.of(columns, rows, remarks, keep_columns, keep, "--keep-row-numbers")
+        pool = pool._replace(rows=set_aside(rows, known, least_rows, remarks))
         row_names = [name for name in test.beside[:1] if name == ROW_NAMES or not features]
-        return cls(known, Pool(columns, rows, remarks, left_out), test, row_names)
+        return cls(known, pool, test, row_names)
 
     def groups(self, by: str) -> dict[str, np.ndarray]:
         """For each value of this column, in order of appearance, its unlabelled rows' positions."""

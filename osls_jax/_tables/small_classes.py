@@ -1,15 +1,15 @@
 """Classes with too few labelled rows for any to be held out. Most are misspelt."""
 
-import difflib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from osls_jax._model.folds import too_small
-from osls_jax._tables.remarks import Remarks, listed
+from osls_jax._support.text import fold, listed, quoted
+from osls_jax._tables.labels import is_near
+from osls_jax._tables.remarks import Remarks
 from osls_jax._tables.rows import Rows
-from osls_jax._tables.table import fold
 
 
 def set_aside(rows: Rows, known: Sequence[Any], least: int, remarks: Remarks) -> Rows:
@@ -31,18 +31,23 @@ def set_aside(rows: Rows, known: Sequence[Any], least: int, remarks: Remarks) ->
         if not s and isinstance(label, str)
     }
 
-    def described(k: int) -> str:
-        near = difflib.get_close_matches(fold(str(known[k])), others, 1)
-        place = rows.place(int((idle & (rows.classes == k)).argmax()))
-        return f"{known[k]!r} in {place}" + (f", perhaps for {others[near[0]]!r}" if near else "")
-
     remarks.aside = tuple((k, known[k]) for k in np.flatnonzero(small).tolist())
+    meant = {
+        k: next((others[text] for text in others if is_near(fold(str(label)), text)), None)
+        for k, label in remarks.aside
+    }
+    cases = (
+        f"{quoted(label)} in {rows.place(int((idle & (rows.classes == k)).argmax()))}"
+        + (f", perhaps for {quoted(meant[k])}" if meant[k] else "")
+        for k, label in remarks.aside
+    )
+    strays = idle & np.isin(rows.classes, [k for k in meant if not meant[k]])
+    doubt = " The lower end is 0 for each class that its rows could pass for." * bool(strays.any())
     remarks.warnings["small_class"] = (
-        f"Classes of under {least} labelled rows were set aside: "
-        f"{listed((described(k) for k, _ in remarks.aside), '; ')}. Each is listed with a share of "
-        "0, though nothing is known of it, and its unlabelled rows may count as novel. Mend the "
-        "label, or label more rows."
+        f"Classes of under {least} labelled rows were set aside: {listed(cases, '; ')}. Each is "
+        f"listed with a share of 0, though nothing is known of it.{doubt} Mend the label, or label "
+        "more rows."
     )
     codes = np.maximum(np.cumsum(~small) - 1, 0)
     classes = np.where(rows.classes >= 0, codes[rows.classes], -1)
-    return rows._replace(classes=classes, weights=np.where(idle, 0, rows.weights))
+    return rows._replace(classes=classes, weights=np.where(idle, 0, rows.weights), strays=strays)

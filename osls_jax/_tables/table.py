@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osls_jax._support.storing import stored
+from osls_jax._support.text import fold
 
 INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a\x00]")
 ROW_NAMES = "row names"  # the column of R's, or of an AnnData's
@@ -41,7 +42,7 @@ class Text(NamedTuple):
         if column.ndim == 2:
             return cls.of(map(str, column.tolist()), np.arange(len(column)))
         values, codes = np.unique(column, return_inverse=True)
-        return cls.of(("" if v != v else f"{v:.15g}" for v in values), codes)
+        return cls.of(("" if v != v else _number(v) for v in values), codes)
 
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The different values, and each row's place among them."""
@@ -74,6 +75,7 @@ class Table:
         decimal: the decimal mark, if the format leaves no doubt of it.
         drop: how the user leaves a column out.
         beside: the columns that are no features unless the user names them.
+        first_row: if further rows of the header were joined to the names, those without them.
     """
 
     source: str
@@ -85,12 +87,14 @@ class Table:
     decimal: str | None = None
     drop: str = "--drop"
     beside: tuple[str, ...] = ()
+    first_row: tuple[str, ...] = ()
 
     def find(self, name: str) -> int | None:
         """The column of this name, in any case and spacing."""
         if name in self.names:
             return self.names.index(name)
         matches = [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
+        matches = matches or [i for i, own in enumerate(self.first_row) if fold(own) == fold(name)]
         if len(matches) > 1:
             raise ValueError(f"{self.source}: several columns could be {name!r}; rename one.")
         return matches[0] if matches else None
@@ -143,11 +147,11 @@ class Table:
         return ValueError(f"{place}: {problem}.")
 
 
+def _number(value: float) -> str:
+    """A whole number keeps every digit that it has, since it may be an id."""
+    return f"{value:.0f}" if 0 < abs(value) <= 2**53 and value % 1 == 0 else f"{value:.15g}"
+
+
 def trimmed(text: str) -> str:
     """Text on one line, without stray spaces or invisible marks."""
     return " ".join(unicodedata.normalize("NFC", INVISIBLE.sub("", text)).split())
-
-
-def fold(text: str) -> str:
-    """Text with its case, and its kinds of space, evened out."""
-    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip()

@@ -11,9 +11,10 @@ import numpy as np
 
 from osls_jax._model.checks import is_missing, realised
 from osls_jax._support import extras
+from osls_jax._support.text import fold
 from osls_jax._tables.layout import check_names
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.table import Table, Text, fold, trimmed
+from osls_jax._tables.table import Table, Text, trimmed
 
 
 def read_parquet(source: str, raw: bytes, decimal: str | None, as_text: Collection[str]) -> Table:
@@ -73,16 +74,29 @@ def arrow_column(column: Any, as_text: bool, source: str) -> Text | np.ndarray:
     return Text.of(kept, (np.cumsum(used) - 1)[codes])
 
 
-def from_frame(source: str, frame: Any, names: list[str]) -> Table:
-    """A pandas or polars DataFrame, or an array of objects. Rows are numbered from 0."""
+def from_frame(source: str, frame: Any, names: list[str], as_text: Collection[str] = ()) -> Table:
+    """A pandas or polars DataFrame, or an array of objects. Rows are numbered from 0.
+
+    Args:
+        as_text: the folded names of columns whose whole numbers must keep every digit.
+    """
     columns: list[Text | np.ndarray] = []
     for index in range(len(names)):
         series = frame.iloc[:, index] if hasattr(frame, "iloc") else frame[:, index]
-        column = _column(np.asarray(series))
-        if str(series.dtype).lower().startswith(("categor", "enum", "dictionary")):
+        declared = str(series.dtype).lower().startswith(("categor", "enum", "dictionary"))
+        exact = (declared or fold(names[index]) in as_text) and hasattr(series, "to_list")
+        column = (exact and _ids(series.to_list())) or _column(np.asarray(series))
+        if declared:
             column = Text.from_column(column)._replace(declared=True)
         columns.append(column)
     return Table(source, names, columns, np.arange(len(frame)), decimal=".", drop="drop")
+
+
+def _ids(cells: list[Any]) -> Text | None:
+    """Integers as text, if some are too long for a float."""
+    if not any(type(cell) is int and abs(cell) > 2**53 for cell in cells):
+        return None
+    return Text.of(("" if _is_gap(cell) else str(cell) for cell in cells), np.arange(len(cells)))
 
 
 def _column(values: np.ndarray) -> Text | np.ndarray:

@@ -11,11 +11,12 @@ from typing import Any
 from xml.etree import ElementTree
 
 from osls_jax._support import extras
+from osls_jax._support.text import fold
 from osls_jax._tables.cells import STORED_POINT
 from osls_jax._tables.header import Record
 from osls_jax._tables.layout import Layout
 from osls_jax._tables.limits import check_size
-from osls_jax._tables.table import UNCALCULATED, Table, Text, fold, trimmed
+from osls_jax._tables.table import UNCALCULATED, Table, Text, trimmed
 
 _TYPES = "[Content_Types].xml"
 _KIND = re.compile(rb"(spreadsheetml\.\w+|ms-excel\.\w+\.macroEnabled)\.main\+xml")

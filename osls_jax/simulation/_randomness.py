@@ -13,7 +13,7 @@ from osls_jax.simulation._traced import Traced, is_numeric
 
 
 def check_randomness(scenario: Traced) -> None:
-    """Warn if all the replicates would share some or all of their data."""
+    """Refuse draws that would be frozen, and warn if every replicate has the same data."""
     key = jax.eval_shape(replicate_key, 0, 0)
     hidden: list[Any] = []  # objects that are no pytrees, which may hold anything
 
@@ -25,18 +25,19 @@ def check_randomness(scenario: Traced) -> None:
     # JAX would not trace the same function twice.
     first, second = (jax.make_jaxpr(functools.partial(drawn))(key, scenario) for _ in range(2))
     if fingerprint.of_program(first)[0] != fingerprint.of_program(second)[0]:
-        cause = "draws random numbers that do not come from its key, as NumPy's do not, so every "
-        cause += "replicate gets the same ones"
-    elif not hidden and not _varies(first.jaxpr):
-        cause = "ignores its key, so every replicate gets the same data"
-    else:
-        return
-    warnings.warn(
-        f"The scenario {cause}, and the Monte Carlo errors are too small. Draw with jax.random, "
-        "from the key that the scenario is given.",
-        OpenSetWarning,
-        stacklevel=4,
-    )
+        raise ValueError(
+            "The scenario draws random numbers that do not come from its key, as NumPy's do not, "
+            "so every replicate would get the same ones. Draw with jax.random, from the key that "
+            "the scenario is given."
+        )
+    if not hidden and not _varies(first.jaxpr):
+        warnings.warn(
+            "The scenario ignores its key, so the study is of one data set, and its Monte Carlo "
+            "errors are only those of the estimators' own draws. For new data in each replicate, "
+            "draw with jax.random, from the key that the scenario is given.",
+            OpenSetWarning,
+            stacklevel=4,
+        )
 
 
 def _varies(program: Any) -> bool:

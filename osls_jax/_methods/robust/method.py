@@ -141,7 +141,7 @@ class Robust(Method[RobustResult]):
 
     It needs 3 rows in the unlabelled sample, and is not differentiable. Rows that repeat others are
     first merged. A class of under 3 rows is set aside, with a share of 0 in [0, 1], unless such
-    classes hold over a fifth of the labelled rows.
+    classes hold over a fifth of the labelled rows. Every lower end is then 0.
 
     Args:
         level: the confidence level of the intervals and of `at_least`.
@@ -204,12 +204,12 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
         )
     checks.one_result(estimate.pi)
     fdr = checks.scalar(fdr, "fdr", 0, 1, strict=True).astype(estimate.pi.dtype)
-    return _discoveries(estimate._count.conformal, getattr(estimate, "drifted", False), fdr)
+    return _discoveries(estimate._count.conformal, estimate.p_value, fdr)
 
 
 @compiled
-def _discoveries(conformal: Conformal, drifted: Array, fdr: Array) -> Array:
-    return conformal.discoveries(fdr) & ~drifted
+def _discoveries(conformal: Conformal, p_value: Array, fdr: Array) -> Array:
+    return conformal.discoveries(fdr) & (p_value <= fdr)
 
 
 def count_or_mele(
@@ -263,7 +263,7 @@ def count_or_mele(
 def _with_ends(mele: MeleResult, data: Data, level: Any, cutoff: Cutoff) -> MeleResult:
     """For merged data, whose weights serve as counts though they are fractional."""
     ends = intervals_within(mele.fit, data, normal_quantile(level), cutoff=cutoff)
-    return with_ends(mele, ends, data)
+    return with_ends(mele, ends, data, counts=cutoff == "auto")
 
 
 @compiled
@@ -361,7 +361,7 @@ def _answered(result: RobustResult, level: Array) -> RobustResult:
 @compiled
 def _sensitivity(result: RobustResult, drifts: Array) -> Array:
     bounds = jax.vmap(result._least)(drifts.ravel()).reshape(drifts.shape)
-    return jnp.where(drifts >= 0, bounds, jnp.nan)
+    return jnp.where(drifts >= 0, bounds * (result.tipping_point != 0), jnp.nan)
 
 
 def check_scores(value: Any, data: Data) -> Float[Array, "N"]:
