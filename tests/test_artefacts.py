@@ -115,11 +115,33 @@ def test_the_columns_of_one_category_are_suspect_together():
     assert_array_equal(without.x_test[:, 4:6].sum(1), 1)
 
 
-def test_gaps_at_another_rate_are_suspect_in_a_few_columns_and_not_in_most():
+def test_gaps_at_another_rate_are_suspect_unless_they_seem_to_lie_at_random():
+    of_a_class = prepared(X, np.where((U > 4) & (np.arange(4) == 0), np.nan, U))
+    assert not of_a_class.doubts.without.x_test[:, 0].any()
     gaps = np.random.default_rng(STREAM).random(U.shape) < 0.2
-    one = prepared(X, np.where(gaps * (np.arange(4) == 2), np.nan, U))
-    assert not one.doubts.without.x_test[:, 2].any()
-    assert prepared(X, np.where(gaps, np.nan, U)).doubts.without is None
+    for some in (gaps, gaps & (np.arange(4) == 0)):
+        assert prepared(X, np.where(some, np.nan, U)).doubts.without is None
+
+
+@pytest.mark.parametrize("law", ["normal", "standard_t", "gamma", "poisson"])
+def test_ordinary_tables_are_not_refused_and_seldom_doubted(law):
+    doubted = []
+    for seed in range(60):
+        rng = np.random.default_rng([seed, 2])
+        known, width, novel = rng.integers(1, 5), rng.integers(1, 7), rng.choice([0, 0.1, 0.3, 0.5])
+        pi = np.append((1 - novel) * rng.dirichlet(np.full(known, 2)), novel)
+        y, hidden = np.arange(300) % known, rng.choice(known + 1, 300, p=pi)
+        means = rng.uniform(2, 8, (known + 1, width))
+        x, u = (
+            means[k] + rng.standard_t(3, means[k].shape)
+            if law == "standard_t"
+            else getattr(rng, law)(means[k])
+            for k in (y, hidden)
+        )
+        osls.make_data(x, y, u)
+        doubts = prepared(x, u, y).doubts
+        doubted.append(doubts.void or doubts.without is not None)
+    assert sum(doubted) <= 3
 
 
 @pytest.mark.parametrize("kind", ["a code", "a zero", "a site", "one site of three"])

@@ -72,8 +72,11 @@ def more_skewed(labelled: np.ndarray, unlabelled: np.ndarray, known: int) -> str
         return None
     old, new = (_skews(x[:, many], known + 1) for x in (labelled, unlabelled))
     least = max(_OTHER_SKEW, _SKEW_ERROR * (1 / len(labelled) + 1 / len(unlabelled)) ** 0.5)
+    # Clusters that cut across classes can fake a skew, but a transform changes the range too.
+    ends = np.array([_ends(x[:, many], 0.01) for x in (labelled, unlabelled)])
+    moved = np.ptp(ends, axis=(0, 1)) > _OTHER_RANGE * (ends[:, 1].min(0) - ends[:, 0].max(0))
     gains = {"labelled": old - new, "unlabelled": new - old}
-    return next((k for k, gain in gains.items() if 2 * (gain > least).sum() > len(many)), None)
+    return next((k for k in gains if 2 * np.sum(moved & (gains[k] > least)) > len(many)), None)
 
 
 def apart(labelled: np.ndarray, classes: np.ndarray, unlabelled: np.ndarray) -> np.ndarray:

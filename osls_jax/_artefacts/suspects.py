@@ -12,6 +12,7 @@ from osls_jax._support.text import listed, quoted
 _FEW_VALUES = 12  # up to which a column of numbers may hold categories
 _MANY = 0.1  # of a sample; fewer rows could differ from the rest unseen
 _USUAL_CODE = re.compile(r"-\d+|9*[7-9]")  # for a missing value
+_RARE = 0.05  # of the rows; a column with rarer values may be a count, whose tail a class extends
 _ROWS = 5000  # of each sample, from which ranges and ties are taken
 
 
@@ -123,6 +124,7 @@ def _of_categories(pair: Pair, column: int, named: list[float]) -> Iterator[Susp
     classes = pair.classes[~np.isnan(pair.labelled[:, column])]
     common = piles.too_common(old, classes, new, count).tolist()
     common = [value for value in common if _stands_alone(pair, column, [value], True)]
+    is_code = np.unique(old, return_counts=True)[1].min() >= _RARE * len(old)
     kinds = {
         "only labelled rows have": piles.only_labelled(old, classes, new, count).tolist(),
         "only unlabelled rows have": piles.only_unlabelled(old, new, count).tolist(),
@@ -134,7 +136,7 @@ def _of_categories(pair: Pair, column: int, named: list[float]) -> Iterator[Susp
             which = listed(f"{v:g}" if texts is None else quoted(texts[int(v)]) for v in values)
             rows = np.isin(new if side else old, values).sum()
             words = f"in {quoted(pair.columns[column])} {how} {which} ({rows} rows)"
-            sure = found is not common and _stands_alone(pair, column, values, side)
+            sure = is_code and found is not common and _stands_alone(pair, column, values, side)
             yield Suspect("telltale_column", column, words, values, sure, pair.siblings(column))
 
 

@@ -94,6 +94,11 @@ def prepare(
     if not (features := _features(columns, usable, remarks.notes)):
         raise ValueError(f"{rows.sources[0][0]} has no feature columns that vary; it needs one.")
     uneven, gappy = doubts.uneven_gaps(pair)
+    if uneven:
+        remarks.gaps.append(
+            "Values are missing at another rate in each sample. So that this does not look like a "
+            "novel class, as many were hidden in the fuller one."
+        )
     x, donors = _filled(columns.values, features, samples, used, seed, uneven)
     encoder = Encoder(columns.categories, limits, features, donors)
     data = _bundled(x, rows, samples[0], closed)
