@@ -76,7 +76,10 @@ def test_a_class_that_only_a_pile_shows_is_held_too_and_the_option_settles_it():
     sample = with_last(NONE, *piled(np.random.default_rng(STREAM), -9, rows))
     truth = np.append(np.bincount(NONE.hidden[~rows]) / 400, 0.3)
     doubted = pickle.loads(pickle.dumps(answer(sample)))
-    real, missing = answer(sample, keep_columns=[2]), answer(sample, missing_values=-9)
+    real, missing = (
+        answer(sample, keep_columns=[2]),
+        answer(sample, missing_values=-9, keep_columns=[2]),
+    )
     assert holds(doubted, truth)
     assert holds(real, truth)
     assert real.at_least_ > 0.15
@@ -115,12 +118,12 @@ def test_the_columns_of_one_category_are_suspect_together():
     assert_array_equal(without.x_test[:, 4:6].sum(1), 1)
 
 
-def test_gaps_at_another_rate_are_suspect_unless_they_seem_to_lie_at_random():
-    of_a_class = prepared(X, np.where((U > 4) & (np.arange(4) == 0), np.nan, U))
-    assert not of_a_class.doubts.without.x_test[:, 0].any()
+def test_gaps_that_depend_on_the_value_are_allowed_for_unless_most_columns_have_gaps():
+    u = np.where((SAMPLE.u > 3) & (np.arange(3) == 0), np.nan, SAMPLE.u)
+    assert holds(answer(SAMPLE._replace(u=u)), TRUTH)
+    assert not prepared(SAMPLE.x, u, SAMPLE.y).doubts.without.x_test[:, 0].any()
     gaps = np.random.default_rng(STREAM).random(U.shape) < 0.2
-    for some in (gaps, gaps & (np.arange(4) == 0)):
-        assert prepared(X, np.where(some, np.nan, U)).doubts.without is None
+    assert prepared(X, np.where(gaps, np.nan, U)).doubts.without is None
 
 
 @pytest.mark.parametrize("law", ["normal", "standard_t", "gamma", "poisson"])

@@ -101,7 +101,7 @@ def test_gaps_in_one_sample_alone_are_warned_of_and_fake_no_novel_class():
         with warnings.catch_warnings(record=True, action="always") as caught:
             u = holed(sample.u, [0, 0.4, 0], seed)
             model = OpenSetClassifier().fit(sample.x, sample.y, X_unlabeled=u)
-        assert any("another rate" in str(w.message) for w in caught)
+        assert any("another rate" in str(w.message) and "'1'" in str(w.message) for w in caught)
         alarms.append(model.p_value_ <= 0.05)
         shares.append(model.proportions_[-1])
     assert sum(alarms) <= 2

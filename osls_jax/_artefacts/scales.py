@@ -75,8 +75,8 @@ def more_skewed(labelled: np.ndarray, unlabelled: np.ndarray, known: int) -> str
     # Clusters that cut across classes can fake a skew, but a transform changes the range too.
     ends = np.array([_ends(x[:, many], 0.01) for x in (labelled, unlabelled)])
     moved = np.ptp(ends, axis=(0, 1)) > _OTHER_RANGE * (ends[:, 1].min(0) - ends[:, 0].max(0))
-    gains = {"labelled": old - new, "unlabelled": new - old}
-    return next((k for k in gains if 2 * np.sum(moved & (gains[k] > least)) > len(many)), None)
+    gains = {"labelled": old - new, "unlabelled": new - old} if moved.mean() >= 0.5 else {}
+    return next((k for k in gains if 2 * np.sum(gains[k] > least) > len(many)), None)
 
 
 def apart(labelled: np.ndarray, classes: np.ndarray, unlabelled: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from osls_jax._artefacts.piles import are_otherwise_alike
 from osls_jax._artefacts.suspects import Pair, Suspect
 from osls_jax._model.data import Data
 from osls_jax._support.storing import stored
@@ -32,8 +31,7 @@ _KINDS = {
         "If only one was transformed, treat both alike",
     ),
     "missing_rates": (
-        "Values are missing at another rate in the labelled rows than in the unlabelled ones, and "
-        "not at random",
+        "Values are missing at another rate in the labelled rows than in the unlabelled ones",
         "If whether a value is missing may depend on it, leave the column out",
     ),
     "wild_cells": (
@@ -78,8 +76,7 @@ def warnings_of(suspects: Iterable[Suspect]) -> dict[str, str]:
 def uneven_gaps(pair: Pair) -> tuple[bool, list[Suspect]]:
     """Whether gaps are commoner in one sample, and the columns that may be to blame.
 
-    Gaps are taken to lie at random if they are spread over most columns, or if their rows are
-    like the others in every other column.
+    Gaps that are spread over most columns are taken to lie at random.
     """
     gaps = [np.isnan(x)[:, [*pair.columns]] for x in (pair.labelled, pair.unlabelled)]
     (n, m), (a, b) = map(len, gaps), (np.c_[each, each.any(1)].mean(0) for each in gaps)
@@ -87,14 +84,12 @@ def uneven_gaps(pair: Pair) -> tuple[bool, list[Suspect]]:
     error = np.sqrt(pooled * (1 - pooled) * (1 / n + 1 / m))
     z = -special.ndtri(_RATES_LEVEL / 2 / max(int((pooled > 0).sum()), 1))
     differ = np.abs(a - b) > np.maximum(z * error + 0.5 / n + 0.5 / m, _RATES_GAP)
-    found = []
-    for i in np.flatnonzero(differ[:-1]) if 2 * differ[:-1].sum() <= len(pair.columns) else ():
-        (column, name), side = [*pair.columns.items()][i], int(b[i] > a[i])
-        others = (pair.labelled, pair.unlabelled)[side][:, [*pair.without([column]).columns]]
-        if not are_otherwise_alike(others, gaps[side][:, i]):
-            words = f"{quoted(name)}, {a[i]:.0%} against {b[i]:.0%}"
-            found.append(Suspect("missing_rates", column, words))
-    return bool(differ.any()), found
+    found = [
+        Suspect("missing_rates", column, f"{quoted(name)}, {a[i]:.0%} against {b[i]:.0%}")
+        for i, (column, name) in enumerate(pair.columns.items())
+        if differ[i]
+    ]
+    return bool(differ.any()), found if 2 * len(found) <= len(pair.columns) else []
 
 
 def of_probabilities(labelled: np.ndarray, known: int) -> Iterator[tuple[str, str]]:
