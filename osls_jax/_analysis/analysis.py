@@ -293,7 +293,6 @@ class Analysis:
         if robust or counted or fdr is not None:
             beside = self._held(self._robust(level), lambda other: other._robust(level))
             guarantees = self._safest(lambda other: other._robust(level))
-            guarantees = dataclasses.replace(guarantees, at_least=beside.at_least)
         name = f"result at {level}"
         result = self.found.get(name) or self._result_at(level)  # it compiles during the tests
         unchecked = fields.fit_of(self.result) is not None and not counted
@@ -405,7 +404,11 @@ class Analysis:
 
     def _safest(self, find: Callable[["Analysis"], RobustResult]) -> RobustResult:
         """A count whose guarantees hold whether or not the suspect cells are artefacts."""
-        return self._opened(find(self.without or self))
+        if self.without is None:
+            return self._opened(find(self))
+        found = concrete(find(self.without))
+        at_least: Any = np.minimum(found.at_least, self.result.pi[-1])
+        return self._opened(dataclasses.replace(found, at_least=at_least))
 
     def _opened(self, result: T) -> T:
         """With no ends where the table allows none."""

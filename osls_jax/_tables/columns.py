@@ -128,6 +128,8 @@ def _are_dates(parts: list[_Part]) -> bool:
     texts: list[str] = []
     for part in parts:
         if isinstance(column := part.table.columns[part.column], Text):
+            if column.declared:
+                return False
             first = (match[0] for match in re.finditer(".+", column.joined))
             texts += itertools.islice(itertools.filterfalse(cells.is_missing, first), _FIRST_TEXTS)
         elif not np.isnan(column).all():
