@@ -96,7 +96,7 @@ def run_problem(problem: natural.Problem, rng: np.random.Generator) -> dict[Any,
         jax.random.split(jax.random.key(rng.integers(2**31)), DRAWS),
         np.pad(posterior, ((0, ROOM - m), (0, 0))),
         labelled(problem.hidden),
-        model._begin_checking().size,
+        model._checking().size,
     )
     ours = {n: np.asarray(planned(*given, n, True, 0.0)) for n in CHECKS}
     for n in CHECKS:

@@ -173,7 +173,7 @@ def real(rng: Any, path: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
             yield "monitor", f"{name}, its own samples", found
         for each in (0, 3, 12, 25, 50) if withheld is not None else ():
             if each:
-                done = len(model._checked.rows) if model._checked else 0
+                done = len(own.rows) if (own := model._analysis.checked) else 0
                 rows = model.rows_to_check(each * len(shares) - done)
                 model.add_checks(rows, truth.iloc[rows])
             yield "checks", f"{each} for each sample", _of_checks(model, truth, sample)

@@ -11,7 +11,7 @@ import numpy as np
 
 import osls_jax as osls
 from osls_jax._runtime.cores import use_cores
-from osls_jax._support.text import table as table
+from osls_jax._runtime.text import table as table
 
 Labelled = tuple[np.ndarray, np.ndarray]
 PHONE_HELP = (

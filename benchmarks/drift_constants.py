@@ -19,11 +19,12 @@ from natural import Problem
 from sklearn.linear_model import LogisticRegression
 
 import osls_jax as osls
+from osls_jax._applied import padding
 from osls_jax._methods import trials
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.evidence import Evidence, gather
 from osls_jax._methods.drift.method import LANDMARKS, NOVEL_DISTANCE
-from osls_jax._runtime import compiling, padding
+from osls_jax._runtime import compiling
 
 SIMULATED = "simulated"
 _SHIFTED_WEIGHT, _SIMULATED_WEIGHT = 0.5, 3  # beside a natural problem, and a natural set

@@ -22,7 +22,7 @@ from splits import LARGE_SHARES, Split, splits
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._runtime import padding
+from osls_jax._applied import padding
 from osls_jax.baselines._best_bin import weighted_best_bin
 
 PANEL_HELP = "a folder of further tables, each as --only takes it, to be averaged apart"

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import osls_jax as osls
 from osls_jax import plots, simulation
-from osls_jax._support.files import write_csv
+from osls_jax._runtime.files import write_csv
 
 ASSUMED = np.linspace(0.05, 0.55, 11)
 FIRST_SHARES = {"1/3": 1 / 3, "1/2": 1 / 2}

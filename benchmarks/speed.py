@@ -26,10 +26,10 @@ import waits
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._model.design import make_design
-from osls_jax._model.problems import FreeShares
+from osls_jax._core.model.design import make_design
+from osls_jax._core.model.problems import FreeShares
+from osls_jax._core.solvers import newton
 from osls_jax._runtime.cores import one_blas_thread
-from osls_jax._solvers import newton
 from osls_jax.simulation._replicate import AXIS, Task, batch
 
 Row = tuple[str, str]
@@ -267,9 +267,7 @@ BESIDE = {
     "warm": waits.warm,
     "crowded": waits.crowded,
 }
-WAITS = {
-    name: getattr(waits, name) for name in ("runtime", "caches", "growth", "drifted", "groups")
-}
+WAITS = {name: getattr(waits, name) for name in ("growth", "drifted", "groups")}
 
 
 def in_fresh_process(part: str, cores: int, quick: bool) -> list[Row]:

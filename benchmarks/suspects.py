@@ -18,10 +18,10 @@ import pandas as pd
 import splits
 
 import osls_jax as osls
-from osls_jax._tables.columns import Columns
-from osls_jax._tables.pool import Pool
-from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.rows import Rows
+from osls_jax._applied.tables.columns import Columns
+from osls_jax._applied.tables.prepared import Roles, prepare
+from osls_jax._applied.tables.remarks import Remarks
+from osls_jax._applied.tables.rows import Rows
 from osls_jax.sklearn import OpenSetClassifier
 
 SPLITS = 3  # at each novel share
@@ -40,7 +40,7 @@ def is_doubted(problem: Any) -> bool:
     x, classes = np.vstack([problem.x, problem.u]), np.append(problem.y, [-1] * len(problem.u))
     columns = Columns([*map(str, range(x.shape[1]))], x, {})
     rows = Rows(classes, np.ones(len(x)), [("X", np.arange(len(x)))])
-    doubts = Pool.of(columns, rows, Remarks(), None, False, "").prepare(0).doubts
+    doubts = prepare(columns, rows, Roles(), Remarks(), 0).whole.doubts
     return doubts.void or doubts.without is not None
 
 

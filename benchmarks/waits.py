@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextlib
 import functools
-import itertools
 import json
 import os
 import re
@@ -20,7 +19,6 @@ from sklearn.datasets import load_wine
 
 ROOT = Path(__file__).parents[1]
 PATIENCE = 2  # the other checkout is stopped at so many times our own wait, or after a minute
-_KEEP_ALL = "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 SAMPLES = """
 import warnings, numpy as np
 warnings.simplefilter("ignore")
@@ -138,19 +136,6 @@ def top(spread, change, ridge, seed):
 draws = [(ridge, seed) for ridge in (0.0, 0.01) for seed in range({seeds})]
 print(json.dumps({{name: [top(*kind, *each) for each in draws] for name, kind in kinds.items()}}))
 """
-# Each of these, run first, takes a part of `_runtime` out.
-UNDEFERRED = """
-from osls_jax._runtime import deferred
-deferred.call = lambda function, arguments, *_: function(*arguments)
-"""
-NOT_AHEAD = """
-from osls_jax._runtime import cores
-cores.threads = lambda: 1
-"""
-COMMAND = """
-import runpy
-runpy.run_module("osls_jax", run_name="__main__")
-"""
 
 
 def compare(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
@@ -204,37 +189,6 @@ def hard(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
             gaps = np.subtract(ours[kind], theirs[kind])
             lower, higher = np.sum(~(gaps > -1e-4)), np.sum(gaps > 1e-4)
             yield kind, f"of {len(gaps)}, {lower} lower and {higher} higher; least {gaps.min():.1e}"
-
-
-def runtime(quick: bool) -> Iterator[tuple[str, str]]:
-    """What deferred arrays, and resamples on the idle cores, are worth: with each and without."""
-    with tempfile.TemporaryDirectory() as name:
-        work, command, _ = next(_jobs(Path(name)))
-        fits = SAMPLES + WARM.format(fits=2 if quick else 12, width=16)
-        tests = SAMPLES + RESAMPLES.format(resamples=19 if quick else 199)
-        for label, without, code, arguments in (
-            (f"deferred: {work}", UNDEFERRED, COMMAND, command[2:]),
-            ("deferred: a later default fit", UNDEFERRED, fits, []),
-            ("ahead: novelty_test", NOT_AHEAD, tests, []),
-        ):
-            runs = [
-                _run(ROOT, ["-c", first + code, *arguments], "", None)
-                for first in ("", without) * (3 if arguments else 1)
-            ]
-            times = [wait if arguments else float(printed) for wait, printed in runs]
-            yield label, _beside(np.median(times[::2]), np.median(times[1::2]))
-
-
-def caches(quick: bool) -> Iterator[tuple[str, str]]:
-    """The next file's wait with our store of programs, and with JAX's persistent cache instead."""
-    with tempfile.TemporaryDirectory() as name:
-        first, second = (job[1] for job in itertools.islice(_jobs(Path(name)), 2))
-        theirs = {"JAX_COMPILATION_CACHE_DIR": f"{name}/jax", _KEEP_ALL: "0"}
-        times = []
-        for cache, variables in ((f"{name}/ours", {}), ("", theirs)):
-            jobs = [first, *[second] * (1 if quick else 3)]
-            times.append(np.median([_run(ROOT, j, cache, None, variables)[0] for j in jobs][1:]))
-    yield "the next file, ours; JAX's cache", _beside(*times)
 
 
 def crowded(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:

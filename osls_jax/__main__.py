@@ -1,5 +1,6 @@
 """`python -m osls_jax`, which is the `osls` command."""
 
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 
-raise SystemExit(main())
+if __name__ == "__main__":
+    raise SystemExit(main())

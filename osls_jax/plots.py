@@ -1,6 +1,6 @@
 """Plots on matplotlib Axes. They need the `plot` extra."""
 
-from osls_jax._report.plots import (
+from osls_jax._applied.report.plots import (
     distributions,
     elr_curve,
     samples,
@@ -9,7 +9,8 @@ from osls_jax._report.plots import (
     shares_by_sample,
     trials,
 )
-from osls_jax._report.study_plots import grid, study, zip_plot
+from osls_jax._applied.report.study_plots import grid, study, zip_plot
+from osls_jax._stored.schema import publish as _publish
 
 __all__ = [
     "distributions",
@@ -23,3 +24,5 @@ __all__ = [
     "trials",
     "zip_plot",
 ]
+
+_publish(globals())

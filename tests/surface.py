@@ -13,7 +13,7 @@ import numpy as np
 import samples
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax.simulation._replicate import _named
 
 MODULES = ["", ".methods", ".baselines", ".simulation", ".plots", ".sklearn"]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
-from osls_jax._tables.columns import Columns
-from osls_jax._tables.features import prepare
-from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.rows import Rows
+from osls_jax._applied.cli.main import main
+from osls_jax._applied.tables.columns import Columns
+from osls_jax._applied.tables.features import encode
+from osls_jax._applied.tables.remarks import Remarks
+from osls_jax._applied.tables.rows import Rows
 from osls_jax.sklearn import OpenSetClassifier
 
 _RNG, _MEANS = np.random.default_rng(0), np.array([[0, 0, 0, 0], [5, 0, 2, 0], [0, 5, 0, 4]])
@@ -49,7 +49,7 @@ def prepared(x, u, y=_CODES):
     sources = [("X", np.arange(len(x))), ("U", np.arange(len(u)))]
     values = np.vstack([x, u]).astype(float)
     rows = Rows(np.append(y, [-1] * len(u)), np.ones(len(values)), sources)
-    return prepare(Columns([*map(str, range(values.shape[1]))], values, {}), rows, 0, Remarks())
+    return encode(Columns([*map(str, range(values.shape[1]))], values, {}), rows, 0, Remarks())
 
 
 def remarks_on(x, u):

@@ -12,9 +12,9 @@ from scipy import sparse
 from tables import FRAME, LABELS, UNLABELLED, command, fitted
 
 import osls_jax as osls
-from osls_jax._tables import limits
-from osls_jax._tables import sparse as reducing
-from osls_jax._tables.reading import read_tables
+from osls_jax._applied.tables import limits
+from osls_jax._applied.tables import sparse as reducing
+from osls_jax._applied.tables.reading import read_tables
 
 DONORS = np.resize(["p", "q", "r"], 600)
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tables import FRAME, LABELS, UNLABELLED, command, fitted, prepared
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")

@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 import osls_jax as osls
 from osls_jax import methods, plots
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax._methods import trials
 from osls_jax._methods.drift import calibration
 from osls_jax.sklearn import OpenSetClassifier

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._inference import calibrated
+from osls_jax._core.inference import calibrated
 
 
 @pytest.mark.slow

@@ -10,8 +10,8 @@ import pytest
 import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
-from osls_jax._commands.cli import main
-from osls_jax._commands.tickets import Ticket
+from osls_jax._applied.checked.tickets import Ticket
+from osls_jax._applied.cli.main import main
 from osls_jax.sklearn import OpenSetClassifier
 
 NAMES = np.array(["=cmd()", "Größe", "monocyte", "alien"])

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._model.status import CHECK_ROWS
-from osls_jax._tables.checked_labels import CheckedLabels
+from osls_jax._applied.checked.labels import CheckedLabels
+from osls_jax._core.model.status import CHECK_ROWS
 from osls_jax.sklearn import OpenSetClassifier
 
 NAMES = np.array(["B cell", "CD4 T", "monocyte", "novel"], object)

@@ -69,7 +69,7 @@ def test_other_settings_are_refused_and_nothing_is_overwritten(
     run(path)
     before = path.read_bytes()
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "versions", lambda: {"jax": "later"})
+        monkeypatch.setattr(_checkpoint, "_versions", lambda: {"jax": "later"})
     with pytest.raises(ValueError, match="left as it is"):
         run(path, 60, **change)
     assert path.read_bytes() == before
@@ -114,7 +114,7 @@ def test_studies_that_differ_only_in_rare_replicates_are_not_joined(
     first, second = (run(p, 400, estimator=clipped(x, how)) for p, x in ((path, 3.7), (None, 9.0)))
     assert 16 < np.flatnonzero(first.results["estimate"] != second.results["estimate"])[0] < 400
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "versions", lambda: {"jax": "later"})
+        monkeypatch.setattr(_checkpoint, "_versions", lambda: {"jax": "later"})
     with pytest.raises(ValueError, match="left as it is"):
         run(path, 410, estimator=clipped(9.0, how))
     assert len(run(path, 410, estimator=clipped(3.7, how))) == 410

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._inference.bootstrap import sequential_test
+from osls_jax._core.inference.bootstrap import sequential_test
 
 
 def p_value(test, sample, seed):

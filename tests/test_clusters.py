@@ -13,8 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import osls_jax as osls
 from osls_jax import plots
-from osls_jax._analysis.clusters import novel_clusters
-from osls_jax._commands.cli import main
+from osls_jax._applied.analysis.clusters import novel_clusters
+from osls_jax._applied.cli.main import main
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 import osls_jax as osls
-from osls_jax._cohort import answers
+from osls_jax._applied.analysis import analyse
 from osls_jax._runtime import programs
 from osls_jax.sklearn import OpenSetClassifier
 
@@ -102,7 +102,7 @@ def test_a_stored_cohort_takes_a_further_sample_without_fitting_the_others():
         pickle.dumps(cohorts.fitted(x, y, u[old], 0, sample[old], estimate="mele"))
     )
     before = model.cohort_.to_frame()
-    with mock.patch.object(answers, "_answer", wraps=answers._answer) as spy:
+    with mock.patch.object(analyse, "answer_of", wraps=analyse.answer_of) as spy:
         model.add_samples(u[~old], "s11")
     assert spy.call_count == 1
     pd.testing.assert_frame_equal(model.cohort_.to_frame()[:-4], before)

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._cohort import comparison
-from osls_jax._cohort.regression import holm, regress
+from osls_jax._applied.analysis import comparison
+from osls_jax._applied.analysis.regression import holm, regress
 
 NAMES = [f"s{s}" for s in range(12)]
 GROUPS = pd.Series(["healthy"] * 6 + ["ill"] * 6, NAMES, name="status")

@@ -9,8 +9,8 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import Status, methods
-from osls_jax._inference.coverage import covers
-from osls_jax._inference.cutoff import critical_value
+from osls_jax._core.inference.coverage import covers
+from osls_jax._core.inference.cutoff import critical_value
 
 NONE_NOVEL = np.array([0.5, 0.3, 0.2, 0])
 

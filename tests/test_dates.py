@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from osls_jax._tables.dates import in_time
+from osls_jax._applied.tables.dates import in_time
 
 WEEKS = pd.date_range("2024-12-09", periods=8, freq="7D")
 MONTHS = pd.date_range("2024-10-01", periods=8, freq="MS")

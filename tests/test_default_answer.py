@@ -16,7 +16,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax._runtime.precision import enable_x64
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 

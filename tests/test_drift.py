@@ -15,9 +15,9 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._commands.cli import main
+from osls_jax._applied.analysis.moves import check_drift
+from osls_jax._applied.cli.main import main
 from osls_jax._methods.drift.student import Classes, products
-from osls_jax._report.moves import check_drift
 from osls_jax.sklearn import OpenSetClassifier
 
 KEY = jax.random.key(0)

@@ -19,7 +19,7 @@ from sklearn.ensemble import ExtraTreesClassifier
 
 import osls_jax as osls
 from osls_jax import plots, simulation
-from osls_jax._inference.intervals import ContrastInterval
+from osls_jax._core.inference.intervals import ContrastInterval
 from osls_jax.simulation import Grid, Study, Truth
 
 PI, MEANS = np.array([0.5, 0.2, 0.3]), np.array([0.0, 3, 1])

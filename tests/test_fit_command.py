@@ -12,7 +12,7 @@ import samples
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 
 LABELS = np.array(["=cmd()", "[red]$x^$\x1b[2J", "novel"])
 

@@ -17,8 +17,8 @@ from test_operations import count
 
 import osls_jax as osls
 from osls_jax import Status, baselines, methods, plots, simulation
-from osls_jax._model import arrow, problems
-from osls_jax._model.design import make_design
+from osls_jax._core.model import arrow, problems
+from osls_jax._core.model.design import make_design
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 KEY = jax.random.key(0)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import osls_jax as osls
 from osls_jax import simulation
-from osls_jax._commands import cluster
+from osls_jax._applied.cli import cluster
 from osls_jax._runtime import devices, precision
 from osls_jax.simulation import _runner
 from osls_jax.simulation._replicate import AXIS, Task

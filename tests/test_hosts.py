@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from osls_jax import simulation
-from osls_jax._commands.cli import main
-from osls_jax._runtime import compiling, progress
-from osls_jax._support import files
+from osls_jax._applied import progress
+from osls_jax._applied.cli.main import main
+from osls_jax._runtime import compiling, files
 from osls_jax.simulation._checkpoint import Checkpoint
 
 FORKED = """
@@ -50,29 +50,23 @@ def hold(monkeypatch, refusals):
 
     def held(source, target):
         if left:
-            raise PermissionError(left.pop())
+            raise PermissionError(13, left.pop(), str(source))
         replace(source, target)
 
     monkeypatch.setattr(os, "replace", held)
-    monkeypatch.setattr(files.time, "sleep", lambda _: None)
 
 
-@pytest.mark.parametrize("refusals", [2, 99])
-def test_a_file_that_is_held_is_waited_for_and_nothing_is_lost(tmp_path, monkeypatch, refusals):
+def test_nothing_is_lost_if_a_file_is_held(tmp_path, monkeypatch):
     path = tmp_path / "a.json"
     path.write_text("1")
-    hold(monkeypatch, refusals)
-    if refusals == 2:
-        files.write_json(path, 2)
-        assert [each.read_text() for each in tmp_path.iterdir()] == ["2\n"]
-        return
-    with pytest.raises(PermissionError, match=r"saved as a-\w+\.json"):
+    hold(monkeypatch, 1)
+    with pytest.raises(PermissionError, match=r"a-\w+\.json"):
         files.write_json(path, 2)
     assert sorted(each.read_text() for each in tmp_path.iterdir()) == ["1", "2\n"]
 
 
 def test_a_study_goes_on_while_its_checkpoint_is_held(tmp_path, monkeypatch):
-    hold(monkeypatch, len(files._WAITS) + 2)
+    hold(monkeypatch, 3)
     monkeypatch.setattr(Checkpoint, "due", lambda _: True)
     path, scenario = tmp_path / "a.npz", lambda key: (jax.random.normal(key), None)
     study = simulation.run(scenario, lambda value: value, 64, checkpoint=path)

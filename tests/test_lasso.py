@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
-from osls_jax._runtime.padding import padded
+from osls_jax._applied.cli.main import main
+from osls_jax._applied.padding import padded
 from osls_jax.sklearn import OpenSetClassifier
 
 LASSO, TRUTH = 20.0, (0.3, 0.15, 0.25, 0.3)

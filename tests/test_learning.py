@@ -10,13 +10,13 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, softmax
 
 import osls_jax as osls
+from osls_jax._core.model import folds
 from osls_jax._methods import weighted
 from osls_jax._methods.robust import classifier
 from osls_jax._methods.robust.features import make_features, matern
 from osls_jax._methods.robust.ridge import _PENALTIES, Ridge
 from osls_jax._methods.robust.scores import log_distances
 from osls_jax._methods.robust.stacking import stack
-from osls_jax._model import folds
 
 seeds = strategies.integers(0, 1000)
 

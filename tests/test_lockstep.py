@@ -9,10 +9,10 @@ import samples
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
-from osls_jax._model import numerics
-from osls_jax._model.design import make_design
-from osls_jax._model.problems import FreeShares, Point
-from osls_jax._solvers import lockstep, newton, search, starts
+from osls_jax._core.model import numerics
+from osls_jax._core.model.design import make_design
+from osls_jax._core.model.problems import FreeShares, Point
+from osls_jax._core.solvers import lockstep, newton, search, starts
 
 HARD = {
     "plain": (1, lambda x: x),

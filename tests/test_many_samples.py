@@ -11,7 +11,7 @@ import samples
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")

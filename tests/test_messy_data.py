@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._tables.columns import Columns
-from osls_jax._tables.features import prepare
-from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.rows import Rows
+from osls_jax._applied.tables.columns import Columns
+from osls_jax._applied.tables.features import encode
+from osls_jax._applied.tables.remarks import Remarks
+from osls_jax._applied.tables.rows import Rows
 from osls_jax.sklearn import OpenSetClassifier, OpenSetWarning
 
 
@@ -36,7 +36,7 @@ def remarks_on(x, y, u):
     """The table layer alone, which compiles nothing."""
     values, remarks = np.vstack([x, u]), Remarks()
     rows = Rows(np.append(y, [-1] * len(u)), np.ones(len(values)), [("X", np.arange(len(values)))])
-    data = prepare(Columns([*"abc"], values, {}), rows, 0, remarks).data
+    data = encode(Columns([*"abc"], values, {}), rows, 0, remarks).data
     return remarks, data
 
 

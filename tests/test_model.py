@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import osls_jax as osls
-from osls_jax._model import design as design_module
-from osls_jax._model.design import make_design
-from osls_jax._model.numerics import log
-from osls_jax._model.problems import FreeShares, Profile, TiedShares
+from osls_jax._core.model import design as design_module
+from osls_jax._core.model.design import make_design
+from osls_jax._core.model.numerics import log
+from osls_jax._core.model.problems import FreeShares, Profile, TiedShares
 
 seeds = st.integers(0, 2**31)
 

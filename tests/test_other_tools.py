@@ -10,18 +10,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.model_selection import cross_validate
-from tables import FRAME, LABELS, UNLABELLED, command, fitted, mean_of_first, prepared, remarks_on
+from tables import FRAME, LABELS, UNLABELLED, command, fitted, prepared, remarks_on
 
 import osls_jax as osls
-from osls_jax._tables import limits
-from osls_jax._tables.checked_labels import CheckedLabels
-from osls_jax._tables.columns import read_columns
-from osls_jax._tables.reading import read_tables
-from osls_jax.sklearn import OpenSetClassifier
+from osls_jax._applied.checked.labels import CheckedLabels
+from osls_jax._applied.tables import limits
+from osls_jax._applied.tables.columns import read_columns
+from osls_jax._applied.tables.reading import read_tables
 
 RNG = np.random.default_rng(0)
 X, U = FRAME.to_numpy(), UNLABELLED.to_numpy()
@@ -199,14 +196,6 @@ def test_the_core_refuses_such_an_index_too():
         osls.make_data(FRAME, pd.Series(LABELS == "B").astype(int)[::-1], UNLABELLED)
 
 
-@pytest.mark.parametrize("rows", [300, 600])
-def test_only_a_sample_that_was_cut_into_folds_is_said_to_be(rows, recwarn):
-    with sklearn.config_context(enable_metadata_routing=True):
-        model = OpenSetClassifier(estimate=mean_of_first).set_fit_request(X_unlabeled=True)
-        cross_validate(model, X, LABELS, cv=2, params={"X_unlabeled": U[:rows]})
-    assert any("cut it into folds" in str(each.message) for each in recwarn) == (rows == 600)
-
-
 @pytest.mark.parametrize(
     "write",
     [
@@ -304,7 +293,7 @@ def test_another_tools_own_format_is_refused_as_such(tmp_path, write, words):
         {">a<": ">a_x000D_\n<"},
     ],
 )
-def test_other_valid_workbooks_are_read(tmp_path, changes):
+def test_other_valid_workbooks_are_read_or_named(tmp_path, changes):
     def changed(text):
         for old, new in changes.items():
             text = text.replace(old, new)
@@ -315,7 +304,11 @@ def test_other_valid_workbooks_are_read(tmp_path, changes):
         for name in old.namelist():
             new.writestr(changed(name), changed(old.read(name).decode()))
         assert any(key.encode() in old.read(name) for key in changes for name in old.namelist())
-    assert read(tmp_path, stream.getvalue()).text(1).cells().tolist() == ["a", "b"]
+    if len(changes) > 1:
+        with pytest.raises(ValueError, match="Strict Open XML workbook; save it as an ordinary"):
+            read(tmp_path, stream.getvalue())
+    else:
+        assert read(tmp_path, stream.getvalue()).text(1).cells().tolist() == ["a", "b"]
 
 
 @pytest.mark.parametrize(

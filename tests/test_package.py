@@ -16,53 +16,49 @@ import osls_jax
 from osls_jax._methods.method import Method
 
 ROOT = Path(osls_jax.__file__).parent
+# Each imports only from those before it.
 LAYERS = [
-    *(
-        "_support",
-        "_runtime",
-        "_artefacts",
-        "_model",
-        "_solvers",
-        "_inference",
-        "_methods",
-        "methods",
-    ),
-    *("_checked", "baselines", "simulation", "_tables", "_report", "_analysis", "_cohort"),
-    "_legacy",
+    *("_runtime", "_stored.schema", "_core.artefacts", "_core.model", "_core.solvers"),
+    *("_core.inference", "_methods", "methods", "baselines", "simulation", "_stored"),
+    *("_applied.padding", "_applied.progress", "_applied.running", "_applied.tables"),
+    *("_applied.checked", "_applied.analysis", "_applied.report"),
 ]
-FRONT_ENDS = ["_estimator", "_commands"]
-STATISTICS = ["_model", "_solvers", "_inference", "_methods", "_checked", "baselines"]
+FRONT_ENDS = ["_applied.sklearn", "_applied.cli"]
+STATISTICS = ["_core", "_methods", "baselines"]
 
 
 def nodes(layer, kind):
-    for path in (ROOT / layer).rglob("*.py"):
+    own = ROOT / layer.replace(".", "/")
+    paths = [*own.rglob("*.py")] or [own.with_suffix(".py")]
+    for path in paths:
         tree = ast.parse(path.read_text(encoding="utf-8"))
         yield from ((path, node) for node in ast.walk(tree) if isinstance(node, kind))
 
 
 def imports(layer):
     for path, node in nodes(layer, ast.ImportFrom):
-        for name in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-            if name[0] == "osls_jax":
-                yield path, name[1:]
+        for name in (f"{node.module}.{alias.name}." for alias in node.names):
+            if name.startswith("osls_jax."):
+                yield path, name.removeprefix("osls_jax.")
 
 
 def test_a_layer_imports_only_from_those_before_it():
     for rank, layer in enumerate([*LAYERS, *FRONT_ENDS]):
-        for path, name in imports(layer):
-            is_annotation = (path.name, name[-1]) == ("padding.py", "Data")
-            on_loading = (layer, name[0]) == ("_legacy", "_estimator")
-            assert name[0] in (*LAYERS[:rank], layer) or is_annotation or on_loading, path
-    assert not [path for path, name in imports("_tables") if name[0] in ("_methods", "methods")]
+        allowed = tuple(f"{each}." for each in (*LAYERS[:rank], layer))
+        assert not [found for found in imports(layer) if not found[1].startswith(allowed)]
+    assert not [path for path, name in imports("_applied.tables") if "methods." in name]
+
+
+def test_no_two_classes_share_a_name():
+    names = [node.name for _, node in nodes("", ast.ClassDef) if not node.name.startswith("_")]
+    assert not {name for name in names if names.count(name) > 1}
 
 
 def test_the_statistics_know_little_of_the_runtime():
-    used = {tuple(name) for layer in STATISTICS for _, name in imports(layer)}
-    assert {name[-1] for name in used if name[0] == "_runtime"} == {
-        "compiled",
-        "map_ahead",
-        "meshes",
+    used = {
+        name.split(".")[1] for own in STATISTICS for _, name in imports(own) if "_runtime" in name
     }
+    assert used == {"closures", "compiling", "cores", "forks", "meshes", "text", "warning"}
 
 
 def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_threads():
@@ -71,9 +67,16 @@ def test_nothing_holds_cached_propertys_lock_which_python_3_11_shares_between_th
 
 def test_no_front_end_or_report_reads_a_private_field():
     own = {"self", "super()", "other"}  # the estimator, and its copy
-    allowed = {"_replace", "_asdict", "_fields", "_exit"}  # NamedTuple's and os's public names
+    allowed = {
+        "_replace",
+        "_asdict",
+        "_fields",
+        "_exit",
+        "_getframe",
+        "_get_source",
+    }  # other libraries' own
     running = {*vars(Method), "_description", "_trials"}  # a method's own, by which it is run
-    for layer in [*FRONT_ENDS, "_analysis", "_report", "_cohort"]:
+    for layer in ["_applied"]:
         for path, node in nodes(layer, ast.Attribute | ast.Call):
             if isinstance(node, ast.Attribute):
                 owner, name = node.value, node.attr
@@ -83,7 +86,7 @@ def test_no_front_end_or_report_reads_a_private_field():
                 continue
             of_method = re.search("method|mele|kind", ast.unparse(owner)) and name in running
             if name.startswith("_") and not name.endswith("__") and name not in allowed:
-                assert ast.unparse(owner) in own or (layer == "_analysis" and of_method), (
+                assert ast.unparse(owner) in own or ("analysis" in path.parts and of_method), (
                     path,
                     name,
                 )
@@ -92,7 +95,9 @@ def test_no_front_end_or_report_reads_a_private_field():
 def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
     code = (
         "import signal; before = signal.getsignal(signal.SIGINT)\n"
-        "import sys, jax, osls_jax, osls_jax.plots, osls_jax._commands.cli\n"
+        "import sys, jax, osls_jax\n"
+        "assert not [name for name in sys.modules if name.startswith('osls_jax._applied')]\n"
+        "import osls_jax.plots, osls_jax._applied.cli.main\n"
         "assert not {'sklearn', 'pandas', 'matplotlib'} & set(sys.modules)\n"
         "assert not jax.config.jax_enable_x64\n"
         "assert signal.getsignal(signal.SIGINT) == before\n"
@@ -105,6 +110,7 @@ def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
 def test_docstring_examples():
     paths = [path for path in ROOT.rglob("*.py") if ">>>" in path.read_text(encoding="utf-8")]
     names = [".".join(path.relative_to(ROOT.parent).with_suffix("").parts) for path in paths]
+    names += ["osls_jax", "osls_jax.baselines", "osls_jax.simulation"]  # which own the functions
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) >= 10
     assert sum(result.failed for result in results) == 0

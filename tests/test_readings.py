@@ -13,11 +13,11 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import methods
-from osls_jax._commands.cli import main
+from osls_jax._applied.analysis.moves import check_drift
+from osls_jax._applied.cli.main import main
 from osls_jax._methods.robust import diagnostics, mele_checks
 from osls_jax._methods.robust.features import make_features
 from osls_jax._methods.robust.scores import score
-from osls_jax._report.moves import check_drift
 from osls_jax.sklearn import OpenSetClassifier
 
 KEY = jax.random.key(0)

@@ -1,11 +1,13 @@
 """What was released still works, and still opens. `released/` has 0.N.0 as vN."""
 
+import functools
 import json
 import lzma
 import pickle
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from released import pin
 from sklearn.base import clone
 
+import osls_jax.plots
 from osls_jax import simulation
 
 RELEASED = Path(__file__).with_name("released")
@@ -67,6 +70,20 @@ def test_a_released_checkpoint_resumes_and_a_released_grid_opens(tmp_path):
     for point, study in grid.items():
         assert study.results.keys() == fresh[point].results.keys()
         assert_allclose(study.results["estimate.mean"], fresh[point].results["estimate.mean"])
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_released_functions_scenarios_and_studies_open(version):
+    raw, expected = pickle.loads((RELEASED / f"studies_v{version}.pkl").read_bytes())
+    for found in (pickle.loads(raw), pickle.loads(pickle.dumps(pickle.loads(raw)))):
+        for name in (name for name in found if name.startswith("osls_jax.")):
+            assert found[name] is functools.reduce(getattr, name.split(".")[1:], osls_jax)
+        for name in ("paper", "resampled"):
+            assert_allclose(found[name](jax.random.key(0))[0].x_test, expected[name])
+        assert found["mele"] == simulation.mele(0.5)
+        assert_array_equal(found["study"].results["estimate.mean"], expected["study"])
+        assert str(found["summary"]) == str(found["study"].summary())
+        assert [*map(len, found["grid"].values())] == [4]
 
 
 def test_a_released_file_of_checks_gives_the_answer_that_it_gave():

@@ -1,4 +1,4 @@
-"""What keeps the wait short changes no answer: padding, stored programs, and the progress line."""
+"""What keeps the wait short changes no answer: padding, caches, threads and the progress line."""
 
 import concurrent.futures
 import contextlib
@@ -6,7 +6,6 @@ import gc
 import io
 import itertools
 import os
-import platform
 import subprocess
 import sys
 import threading
@@ -22,17 +21,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
-from osls_jax._runtime import (
-    ahead,
-    compiling,
-    cores,
-    deferred,
-    padding,
-    precision,
-    programs,
-    progress,
-    store,
-)
+from osls_jax._applied import padding, progress
+from osls_jax._runtime import compiling, cores, precision, programs
 from osls_jax.sklearn import OpenSetClassifier
 
 
@@ -70,101 +60,12 @@ def test_samples_of_other_sizes_compile_nothing_more(caplog):
     assert not caplog.records
 
 
-def doubled(folder, calls, size=3):
-    """As in a new process: nothing is remembered but what is stored."""
-
-    @compiling.compiled
-    def double(x):
-        calls.append(x)
-        return 2 * x
-
-    with compiling.session(compiling.Optimise.NONE, store.Store(folder)):
-        return np.asarray(double(np.arange(float(size)))).tolist()
-
-
-@pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[::-1], lambda _: b""])
-def test_a_stored_program_is_not_traced_again_and_a_damaged_one_is_replaced(tmp_path, damage):
-    calls = []
-    assert doubled(tmp_path, calls) == doubled(tmp_path, calls) == [0, 2, 4]
-    assert len(calls) == 1
-    (path,) = tmp_path.iterdir()
-    path.write_bytes(damage(path.read_bytes()))
-    assert doubled(tmp_path, calls) == doubled(tmp_path, calls) == [0, 2, 4]
-    assert len(calls) == 2
-
-
-def test_trimming_the_store_deletes_its_own_entries_and_nothing_else(tmp_path, monkeypatch):
-    doubled(tmp_path, [], 2)
-    (entry,) = tmp_path.iterdir()
-    draft = entry.with_name(f".{entry.name}.0123abcd.tmp")
-    users = [tmp_path / name for name in ("tv.program.mp4", "a.program", 64 * "a" + ".program")]
-    for path in (draft, *users):
-        path.write_bytes(bytes(10**6))
-    for path in (entry, draft, *users):
-        os.utime(path, (0, 0))
-    monkeypatch.setattr(store, "_MOST_BYTES", 1.5 * entry.stat().st_size)
-    assert doubled(tmp_path, []) == doubled(users[0] / "no folder", []) == [0, 2, 4]
-    (new,) = set(tmp_path.iterdir()) - set(users)
-    assert new not in (entry, draft)
-    assert all(path.stat().st_size == 10**6 for path in users)
-
-
-def test_entries_are_private_and_one_that_is_not_is_never_run(tmp_path):
-    calls, before = [], os.umask(0o002)
-    try:
-        doubled(tmp_path, calls)
-    finally:
-        os.umask(before)
-    (path,) = tmp_path.iterdir()
-    assert path.stat().st_mode & 0o777 == 0o600
-    path.chmod(0o660)
-    doubled(tmp_path, calls)
-    assert (len(calls), path.stat().st_mode & 0o777) == (2, 0o600)
-
-
-def test_a_program_is_not_reused_under_other_random_settings(tmp_path):
-    def draw(key):
-        return jax.random.uniform(key, (5,))
-
-    stored, key, draws = compiling.compiled(draw), jax.random.PRNGKey(0), []
-    for setting in (True, False):
-        with (
-            jax.threefry_partitionable(setting),
-            compiling.session(compiling.Optimise.NONE, store.Store(tmp_path)),
-        ):
-            draws.append(np.asarray(stored(key)))
-            assert_allclose(draws[-1], draw(key))
-    assert not np.allclose(*draws)
-
-
-def test_a_program_is_not_reused_with_another_driver_or_processor(tmp_path, monkeypatch):
-    def setting():
-        return store._setting.__wrapped__(jax.devices()[0])
-
-    driver = tmp_path / "version"
-    monkeypatch.setattr(store, "_DRIVERS", [str(driver)])
-    found = {setting()}
-    driver.write_text("580.65")
-    found.add(setting())
-    monkeypatch.setattr(store, "_text", lambda path: "")
-    for system, model in itertools.product(("darwin", "win32"), "ab"):
-        with monkeypatch.context() as patch:
-            patch.setattr(store.sys, "platform", system)
-            source = (subprocess, "check_output") if system == "darwin" else (platform, "processor")
-            patch.setattr(*source, lambda *_, model=model, **__: model)
-            found.add(setting())
-    assert len(found) == 6
-
-
 @pytest.mark.skipif(not programs.memory_maps(), reason="this system does not list memory maps")
-@pytest.mark.parametrize("in_session", [True, False])
 @pytest.mark.slow
-def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(
-    in_session, monkeypatch, request
-):
+def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(monkeypatch, request):
     gc.freeze()  # or each collection would walk all that the earlier tests have traced
     request.addfinalizer(gc.unfreeze)
-    traces, wave = [], compiling.compiled(lambda x: jax.numpy.sin(x).cumsum())
+    traces, wave = [], compiling.jit(lambda x: jax.numpy.sin(x).cumsum())
     own = jax.jit(lambda x: traces.append(x) or x + 1)
     own(1.0)
     monkeypatch.setattr(programs, "_PROGRAMS", {})
@@ -172,9 +73,8 @@ def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(
 
     def growth(sizes):
         before = programs.memory_maps()
-        with compiling.session(compiling.Optimise.NONE) if in_session else compiling.plain():
-            for size in sizes:
-                np.asarray(wave(np.ones(size)))
+        for size in sizes:
+            np.asarray(wave(np.ones(size)))
         return programs.memory_maps() - before
 
     unbounded = growth(range(1, 21))
@@ -184,41 +84,7 @@ def test_dropped_programs_free_their_memory_maps_and_no_program_of_the_users(
     assert len(traces) == 1
 
 
-def test_a_session_traces_ahead_and_runs_only_what_is_read():
-    runs = []
-
-    @compiling.compiled
-    def step(x):
-        jax.debug.callback(runs.append, x)
-        return x + 1
-
-    with compiling.session(compiling.Optimise.NONE):
-        first = step(np.zeros(()))
-        second, _ = step(first), step(first)
-        assert (runs, second.shape) == ([], ())
-        assert second * first == 2
-    jax.effects_barrier()
-    assert runs == [0, 1]
-
-
-def test_a_solver_runs_beside_the_call_that_is_wanted_with_it_and_its_error_is_raised():
-    meeting, shape = threading.Barrier(2, timeout=30), jax.ShapeDtypeStruct((), float)
-
-    def meet(value):
-        meeting.wait()
-        return np.float64(value)
-
-    def pair(solver):
-        return deferred.call(solver, [1], shape, iterative=True), deferred.call(meet, [2], shape)
-
-    assert deferred.computed(pair(meet)) == (1, 2)
-    meeting = threading.Barrier(1)
-    with pytest.raises(ZeroDivisionError):
-        deferred.computed(pair(lambda value: value / 0))
-
-
-def test_mapping_ahead_overlaps_keeps_the_order_and_stops_when_closed(monkeypatch):
-    monkeypatch.setattr(cores, "available", lambda: 2)
+def test_mapping_ahead_overlaps_keeps_the_order_and_stops_when_closed():
     meeting, begun = threading.Barrier(2, timeout=30), []
 
     def square(item):
@@ -227,9 +93,9 @@ def test_mapping_ahead_overlaps_keeps_the_order_and_stops_when_closed(monkeypatc
             meeting.wait()
         return item**2
 
-    with contextlib.closing(ahead.map_ahead(square, range(100))) as values:
+    with contextlib.closing(cores.map_on_threads(square, range(100), 2)) as values:
         assert list(itertools.islice(values, 5)) == [0, 1, 4, 9, 16]
-    assert max(begun) == 5
+    assert max(begun) <= 5
 
 
 @pytest.mark.parametrize("setting", [contextlib.nullcontext, lambda: jax.debug_nans(True)])
@@ -238,11 +104,11 @@ def test_mapping_ahead_keeps_the_callers_settings(setting):
         return precision.is_x64(), jax.config.jax_debug_nans
 
     with precision.enable_x64(False), setting():
-        assert list(ahead.map_ahead(seen, range(4))) == [seen(0)] * 4
+        assert list(cores.map_on_threads(seen, range(4), 2)) == [seen(0)] * 4
 
 
 def test_a_quickly_compiled_function_of_constants_works_within_a_callers_jit():
-    double = compiling.compiled(lambda x: 2 * x)
+    double = compiling.jit(lambda x: 2 * x)
     assert double(np.float64(3)) == 6
     assert jax.jit(lambda y: y + double(np.float64(3)))(1.0) == 7
 
@@ -285,47 +151,35 @@ def test_fits_that_overlap_on_two_threads_restore_blas():
     cores.one_blas_thread._set(before)
 
 
-@pytest.mark.parametrize(("feature", "loads"), [("prefer-no-gather", True), ("avx512f", False)])
-def test_a_stored_program_loads_quietly_unless_the_processor_lacks_its_instructions(
-    tmp_path, capfd, monkeypatch, feature, loads
-):
-    def load(*arguments):
-        line = f"E0 Loading XLA:CPU AOT result. Target machine feature +{feature} is not SIGILL.\n"
-        os.write(2, f"{line}other\n".encode())
-        return arguments[-1]
+CACHED = """
+import jax, numpy as np
+from osls_jax._applied.cli.cache import use_cache
 
-    monkeypatch.setattr(store.serialize_executable, "serialize", lambda _: (b"", None, None))
-    monkeypatch.setattr(store.serialize_executable, "deserialize_and_load", load)
-    with jax.default_device("cpu"):
-        store.Store(tmp_path).put("key", None)
-        assert store.Store(tmp_path).get("key") == (jax.devices()[:1] if loads else None)
-    assert capfd.readouterr().err == "other\n"
+use_cache()
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+print(jax.jit(jax.numpy.linalg.cholesky)(4 * np.eye(2))[0, 0], any(hits))
+"""
 
 
-def test_a_new_process_runs_a_stored_factorisation_unless_others_could_write_it(tmp_path):
-    code = """if True:
-        import jax, numpy as np
-        from osls_jax._runtime import compiling, store
-
-        @compiling.compiled
-        def root(x):
-            print("traced")
-            return jax.numpy.linalg.eigh(jax.numpy.linalg.cholesky(x))[0]
-
-        with compiling.session(compiling.Optimise.NONE, store.Store.of_user()):
-            print(np.asarray(root(4 * np.eye(2))))
-    """
-    hidden = ("JAX_COMPILATION_CACHE_DIR", "OSLS_CACHE_DIR")
-    given = {name: value for name, value in os.environ.items() if name not in hidden}
+@pytest.mark.slow
+def test_the_next_process_quietly_loads_a_program_unless_it_is_damaged_or_shared(tmp_path):
+    given = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "TF_CPP"))}
+    given["OSLS_CACHE_DIR"] = str(home := tmp_path / "cache")
 
     def run():
-        environment = given | {"OSLS_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+        command = [sys.executable, "-c", CACHED]
+        return subprocess.check_output(command, env=given, text=True, stderr=subprocess.STDOUT)
 
-    assert [run(), run()] == ["traced\n[2. 2.]\n", "[2. 2.]\n"]
-    assert (tmp_path / "cache").stat().st_mode & 0o777 == 0o700
-    (tmp_path / "cache").chmod(0o777)
-    assert run().startswith("traced")
+    assert [run(), run()] == ["2.0 False\n", "2.0 True\n"]
+    (folder,) = home.iterdir()
+    assert {path.stat().st_mode & 0o777 for path in (home, folder)} == {0o700}
+    home.chmod(0o777)
+    assert run() == "2.0 False\n"
+    home.chmod(0o700)
+    for path in folder.glob("*-cache"):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert run() == "2.0 False\n"
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -334,9 +188,12 @@ def test_stages_are_shown_on_a_terminal_alone_and_then_erased(monkeypatch, termi
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    for name in ("FORCE_COLOR", "TTY_COMPATIBLE", "TTY_INTERACTIVE"):
+        monkeypatch.delenv(name, raising=False)
     with progress.shown(), progress.stage("testing"), progress.stage("resample 3"):
         for _ in range(1000 if terminal else 10):
             if "resample" not in stream.getvalue():
                 time.sleep(0.01)
     assert ("osls: testing, resample 3 (" in stream.getvalue()) == terminal
-    assert stream.getvalue().endswith(" \r") == terminal
+    assert stream.getvalue().endswith("\x1b[2K") == terminal

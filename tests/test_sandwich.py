@@ -10,7 +10,7 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import Status, methods
-from osls_jax._inference.sandwich import student_quantile
+from osls_jax._core.inference.sandwich import student_quantile
 from osls_jax.sklearn import OpenSetClassifier
 
 CLUSTERS = np.append(np.arange(200), 200 + np.arange(300) // 6)

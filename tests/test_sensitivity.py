@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from osls_jax import methods, plots, simulation
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax._methods.robust.conformal import Conformal
 from osls_jax.sklearn import OpenSetClassifier
 

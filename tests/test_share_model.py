@@ -13,7 +13,7 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax import Status
-from osls_jax._support.closures import Closure
+from osls_jax._runtime.closures import Closure
 
 COVARIATES = np.array([[1, 0], [1, 1], [1, 3.0]])
 START = np.zeros((2, 3))

@@ -15,13 +15,13 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from osls_jax._commands.cli import main
-from osls_jax._tables.columns import Columns, read_columns
-from osls_jax._tables.features import prepare
-from osls_jax._tables.pool import Pool
-from osls_jax._tables.remarks import Remarks
-from osls_jax._tables.rows import Rows
-from osls_jax._tables.typed import from_frame
+from osls_jax._applied.cli.main import main
+from osls_jax._applied.tables.columns import Columns, read_columns
+from osls_jax._applied.tables.features import encode
+from osls_jax._applied.tables.prepared import Roles, prepare
+from osls_jax._applied.tables.remarks import Remarks
+from osls_jax._applied.tables.rows import Rows
+from osls_jax._applied.tables.typed import from_frame
 from osls_jax.sklearn import OpenSetClassifier
 
 pytestmark = pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
@@ -61,10 +61,10 @@ def fitted(x, y, u, **settings):
 )
 def test_row_numbers_are_left_out_and_other_trends_are_named(name, values, left_out, warned):
     columns = Columns(["a", name], np.column_stack([np.sin(np.arange(200) ** 2), values]), {})
-    found = Pool.of(columns, ROWS, Remarks(), None, False, "").prepare(0)
+    found = prepare(columns, ROWS, Roles(), Remarks(), 0).whole
     assert (name not in found.encoder.features) == left_out
     assert ("row_order" in found.remarks.warnings) == warned
-    kept = Pool.of(columns, ROWS, Remarks(), [name], False, "").prepare(0)
+    kept = prepare(columns, ROWS, Roles(keep=[name]), Remarks(), 0).whole
     assert (list(kept.encoder.features), kept.doubts.without) == (["a", name], None)
 
 
@@ -192,12 +192,12 @@ def test_a_missing_date_in_an_array_is_a_gap():
 def test_samples_on_different_scales_are_seen_from_the_data(change, refused):
     x, u = np.random.default_rng(0).normal(size=(2, 100, 3))
     columns = Columns([*"abc"], np.vstack([x, change(u)]), {})
-    assert not prepare(columns, ROWS, 0, Remarks(), kept=range(3)).remarks.warnings
+    assert not encode(columns, ROWS, 0, Remarks(), kept=range(3)).remarks.warnings
     if refused:
         with pytest.raises(ValueError, match="different scales"):
-            prepare(columns, ROWS, 0, Remarks())
+            encode(columns, ROWS, 0, Remarks())
     else:
-        assert "different_scales" not in prepare(columns, ROWS, 0, Remarks()).remarks.warnings
+        assert "different_scales" not in encode(columns, ROWS, 0, Remarks()).remarks.warnings
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import sys
 import pandas as pd
 import pytest
 
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 
 SMALL = ["study", "--replicates=10", "--n=150", "--m=150", "--no-coverage"]
 

@@ -3,29 +3,23 @@
 import gzip
 import io
 import zipfile
-from unittest import mock
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from osls_jax._tables import delimited, layout, limits
-from osls_jax._tables.columns import read_columns
-from osls_jax._tables.labels import read_labels
-from osls_jax._tables.reading import read_tables
+from osls_jax._applied.tables import limits
+from osls_jax._applied.tables.columns import read_columns
+from osls_jax._applied.tables.labels import read_labels
+from osls_jax._applied.tables.reading import read_tables
 
 CLEAN = "size,Weight g,kind\n1.5,1200,café\n-0.25,35,thé\n3,1e3,café\n"
 VALUES = [[1.5, 1200], [-0.25, 35], [3, 1000]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture(autouse=True, params=["by line", "by pyarrow where it is clean"])
-def _either_route(request, monkeypatch):
-    monkeypatch.setattr(delimited, "_LARGE", np.inf if request.param == "by line" else 0)
 
 
 def read(tmp_path, content, names=("size", "Weight g"), **options):
@@ -113,44 +107,6 @@ def test_a_quoted_cell_may_have_both_commas_and_line_breaks(tmp_path):
     assert_array_equal(columns.values, VALUES)
 
 
-NUMBERS = ["1", "2.5", "-3e2", "4", "+1", " 7 ", '"8"', '"9,5"', "1,5", "1,234", "１２", "1."]
-GAPS = ["", "NA", "-nan", "+nan", "inf", "#REF!"]
-CELL = st.sampled_from([*NUMBERS, *GAPS, "a", "total", '"b\nc"', '"b\rc"', '"b,\nc"', '"d""e"'])
-
-
-@settings(max_examples=300)
-@given(
-    st.sampled_from(["a", '"a\nb"', '"a\r\n\nb"', "PAR1", "%PDF", "BZh9", '"a\rb"', ""]),
-    st.lists(st.one_of(st.tuples(CELL, CELL), st.just(("5", "6")), st.just(())), min_size=1),
-    st.sampled_from(",;\t"),
-    st.sampled_from(["\n", "\r\n", "\r"]),
-    st.sampled_from(["", "Title\n\n"]),
-    st.sampled_from(["", "\n", "\r", "\r\n\n"]),
-    st.sampled_from([4, 1000]),
-)
-def test_both_readers_agree_on_every_file(
-    tmp_path_factory, name, rows, delimiter, newline, title, end, head
-):
-    lines = (delimiter.join(cells) for cells in [(name, "z"), *rows])
-    path = tmp_path_factory.getbasetemp() / "either.csv"
-    path.write_bytes((title + newline.join(lines) + end).encode())
-
-    def outcome(large):
-        with (
-            mock.patch.object(delimited, "_LARGE", large),
-            mock.patch.object(layout, "_HEAD", head),
-        ):
-            try:
-                (table,) = read_tables([path])
-                columns = read_columns([table], table.names)
-            except ValueError as error:
-                return str(error)
-        return table.names, table.lines.tolist(), repr(columns.values.tolist()), columns.categories
-
-    assert outcome(0) == outcome(np.inf)
-    assert "save it as CSV" not in outcome(0)
-
-
 @pytest.mark.parametrize("gap", ["", "NA", "n/a", "NaN", "?", "#N/A", "NULL", "#REF!", "#ZAHL!"])
 def test_a_gap_is_missing_however_it_is_written(tmp_path, gap):
     values = read(tmp_path, CLEAN.replace("35", gap))[1].values
@@ -205,7 +161,6 @@ def test_an_ambiguous_number_is_settled_by_the_flag(tmp_path):
         (CLEAN.replace("kind", "size"), "2 columns are named 'size'"),
         (CLEAN.replace("size", "other"), "no column 'size'"),
         (CLEAN + "Total,1,2\n", "row 5: this looks like a row of totals"),
-        ((CLEAN + CLEAN[19:]).encode() + b"1,2,\xe9\n", "row 8: this is not UTF-8"),
         ("", "no rows of data"),
         ("size,Weight g\n", "no rows of data"),
         (b"PK\x03\x04", "save it as CSV"),
@@ -229,6 +184,11 @@ def test_doubtful_labels_are_named(tmp_path, label, message):
         read_labels(table, 2)
 
 
+def test_text_that_is_not_in_the_given_encoding_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="not text in utf-8; save it as UTF-8, or give --encoding"):
+        read(tmp_path, CLEAN.encode("cp1252"), encoding="utf-8")
+
+
 def test_another_scripts_code_page_is_detected_and_noted(tmp_path):
     content = CLEAN.replace("café", "чёрный кофе").replace("thé", "зелёный чай")
     table, _ = read(tmp_path, content.encode("cp1251"))
@@ -245,11 +205,16 @@ def test_another_scripts_code_page_is_detected_and_noted(tmp_path):
         (["はい", "いいえ", "猫"], ["cp932", "utf-16"]),
     ],
 )
-def test_a_word_reads_alike_in_both_files(tmp_path, words, pages):
+def test_a_word_reads_alike_in_both_files_or_is_refused(tmp_path, words, pages):
     paths, (yes, no, label) = [tmp_path / "train.csv", tmp_path / "test.csv"], words
     paths[0].write_text("a,kind\n" + f"{yes},{label}\n{no},{label}\n" * 5, pages[0])
     paths[1].write_text("a,b\n" + f"{yes},1\n{no},2\n" * 5, pages[1])
-    columns = read_columns(read_tables(paths), ["a"])
+    encoding = None
+    if "cp1251" not in pages:  # so few words do not show the others
+        with pytest.raises(ValueError, match=r"in one file and .* give --encoding"):
+            read_columns(read_tables(paths), ["a"])
+        encoding = min(pages)
+    columns = read_columns(read_tables(paths, encoding), ["a"])
     assert len(columns.categories[0]) == 2
     assert_array_equal(columns.values[:10], columns.values[10:])
 

@@ -14,10 +14,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import osls_jax as osls
-from osls_jax._tables.columns import read_columns
-from osls_jax._tables.labels import read_labels
-from osls_jax._tables.reading import read_tables
-from osls_jax._tables.typed import from_frame
+from osls_jax._applied.tables.columns import read_columns
+from osls_jax._applied.tables.labels import read_labels
+from osls_jax._applied.tables.reading import read_tables
+from osls_jax._applied.tables.typed import from_frame
 
 ROWS = [[1.5, 10, "a"], [2.5, 20, None], [3.5, 30, "b"], [4.5, 40, None], [5.5, 50, None]]
 VECTORS = [[1.0, 2.0], None, [5.0, 6.0]]

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._core.inference.intervals import check_level, normal_quantile
+from osls_jax._core.model import checks, folds
+from osls_jax._core.model.data import Data
+from osls_jax._core.model.numerics import cond, select
+from osls_jax._core.solvers.fit import SolverName
 from osls_jax._methods.drift.method import NOVEL_DISTANCE, Drift, DriftResult
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.method import Method
@@ -18,12 +22,8 @@ from osls_jax._methods.robust.diagnostics import MAX_DRIFT, MOST_COUNTED, Diagno
 from osls_jax._methods.robust.mele_checks import Check, is_used
 from osls_jax._methods.robust.method import UNCHANGED, RobustResult, count_or_mele
 from osls_jax._methods.trials import Trials, with_count
-from osls_jax._model import checks, folds
-from osls_jax._model.data import Data
-from osls_jax._model.numerics import cond, select
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers.fit import SolverName
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 _ERRORS = 2  # standard errors, from the size of a drift to either end of its interval
 _UNMEASURED = 0.75  # an upper end for that size, too far past `MOST_COUNTED` to count on
@@ -144,7 +144,7 @@ class Auto(Method[AutoResult]):
         return result._at(key, data, self._mele)
 
 
-@compiled
+@jit
 def _is_large(
     found: Diagnostics, pi: Array, batches: Array | None, max_drift: Array, *, errors: float
 ) -> Bool[Array, ""]:
@@ -157,7 +157,7 @@ def _is_large(
     return large & (max_drift > 0)
 
 
-@compiled
+@jit
 def _choose(
     still: RobustResult, moved: DriftResult, max_drift: Array, *, ranked: bool
 ) -> tuple[Any, Array]:
@@ -210,7 +210,7 @@ def _with_readings(
     return dataclasses.replace(result, **answer, if_unchanged=still, if_drifted=moved)
 
 
-@compiled
+@jit
 def widened(
     pi: Array, lower: Array, upper: Array, spreads: Float[Array, "3"], level: Array
 ) -> tuple[Array, Array]:
@@ -220,7 +220,7 @@ def widened(
     return (pi - jnp.hypot(pi - lower, down)).clip(0), (pi + jnp.hypot(upper - pi, up)).clip(0, 1)
 
 
-@compiled
+@jit
 def _allowing(result: AutoResult, still: RobustResult, moved: DriftResult, level: Array) -> Any:
     """The fields of `_ANSWER`, and `ambiguous`."""
     own: Any = [getattr(still, name) for name in _ANSWER]

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from osls_jax._inference.cutoff import Cutoff, check_cutoff
-from osls_jax._inference.intervals import Intervals, intervals
+from osls_jax._core.inference.cutoff import Cutoff, check_cutoff
+from osls_jax._core.inference.intervals import Intervals, intervals
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data
+from osls_jax._core.solvers.fit import Fit, SolverName, fit
 from osls_jax._methods.method import Method, check_setting
 from osls_jax._methods.result import Result
-from osls_jax._model import folds
-from osls_jax._model.data import Data
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers.fit import Fit, SolverName, fit
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 
 @pytree
@@ -94,7 +94,7 @@ def with_ends(
     )
 
 
-@compiled
+@jit
 def _concluded(
     ends: Intervals, status: Array, data: Data, *, counts: bool
 ) -> tuple[Array, Array, Array]:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from osls_jax._core.model import checks, folds, names
+from osls_jax._core.model.data import Data, check_data
+from osls_jax._core.model.derivatives import without_derivative
+from osls_jax._core.solvers.choice import Size
 from osls_jax._methods.result import Result, opened
-from osls_jax._model import checks, folds, names
-from osls_jax._model.data import Data, check_data
-from osls_jax._model.derivatives import without_derivative
 from osls_jax._runtime import meshes
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers import choice
+from osls_jax._runtime.compiling import jit
 
 R = TypeVar("R", bound=Result)
 
@@ -36,7 +36,7 @@ def check_setting(name: str, value: Any, shown: str | None = None) -> None:
         checks.scalar(value, shown or name, low, high, strict=strict)
 
 
-@compiled
+@jit
 def _allowing_for_small_classes(result: R, data: Data) -> R:
     """The unlabelled rows of a class that was set aside may have been counted in any other."""
     none = jnp.zeros(data.num_known + 1, bool)
@@ -82,7 +82,7 @@ class Method(abc.ABC, Generic[R]):
     def _check(self, data: Data, name: str) -> None:
         check_data(data)
         self._check_settings()
-        choice.check_method(getattr(self, "method", "auto"), data)
+        Size.of(data).check_method(getattr(self, "method", "auto"))
         if self._least_rows and not self._falls_back:
             folds.require_rows(data, self._least_rows, name, set_aside=self._sets_aside)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._model.numerics import dot
+from osls_jax._core.model.numerics import dot
 
 T = TypeVar("T")
 

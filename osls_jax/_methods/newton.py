@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from osls_jax._model.numerics import solve_definite
+from osls_jax._core.model.numerics import solve_definite
 
 # Where classes are well apart the objective is flat, and a full step would overshoot. So a step is
 # cut to a length that shrinks by this factor each time.

@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_weights
-from osls_jax._model.design import standardise
-from osls_jax._model.numerics import dot
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._core.model.data import Data, pooled_features, pooled_weights, sample_weights
+from osls_jax._core.model.design import standardise
+from osls_jax._core.model.numerics import dot
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 LEAST_VARIANCE = 1e-3  # within classes, of a standardised feature, so that none is blown up
 _COMPONENTS = 100  # principal ones at the most, since the work grows with their number cubed
@@ -68,7 +68,7 @@ class Projection(NamedTuple):
         return jnp.clip(dot(self.axes, z), -_FARTHEST, _FARTHEST)
 
 
-@compiled
+@jit
 def projected(data: Data) -> Float[Array, "d N"]:
     """The pooled rows in their whitened coordinates."""
     return Projection.whitened(data)(pooled_features(data))

@@ -14,14 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data, pooled_features, pooled_weights
+from osls_jax._core.model.design import standardise
+from osls_jax._core.model.numerics import dot, epsilon
+from osls_jax._core.model.weights import as_counts
 from osls_jax._methods.neighbours import in_blocks, leaves, search, squared_distances
-from osls_jax._model import folds
-from osls_jax._model.data import Data, pooled_features, pooled_weights
-from osls_jax._model.design import standardise
-from osls_jax._model.numerics import dot, epsilon
-from osls_jax._model.weights import as_counts
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
 
 _NEIGHBOURS = 16  # the furthest sets the local scale, so inexact copies are found in smaller groups
 _BANDS = (0.0, 0.03, 0.1, 0.3, 0.5, 0.7)  # of closeness, on that scale; the first is equality
@@ -36,7 +35,6 @@ _BLOCK = 64  # rows, whose distances stay in the processor's cache
 _JUMPS = 4  # each doubles the length of the chains of close rows that are followed to their end
 
 
-@pytree
 class Repeats(NamedTuple):
     """Each group of repeats is merged into one of its rows.
 
@@ -78,7 +76,7 @@ class _Neighbours(NamedTuple):
     equal: Float[Array, "N 2"]
 
 
-@compiled
+@jit
 def find_repeats(data: Data) -> Repeats:
     """Group the repeats, in time and memory that grow linearly with the rows."""
     weights, samples = pooled_weights(as_counts(data)), folds.sample_of(data)

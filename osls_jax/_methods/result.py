@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._model import checks, params
-from osls_jax._model.names import KnowsColumns
-from osls_jax._model.numerics import cond
-from osls_jax._model.params import Params
-from osls_jax._solvers.fit import Fit
-from osls_jax._support.storing import pytree
+from osls_jax._core.model import checks, params
+from osls_jax._core.model.names import KnowsColumns
+from osls_jax._core.model.numerics import cond
+from osls_jax._core.model.params import Params
+from osls_jax._core.solvers.fit import Fit
+from osls_jax._stored.schema import pytree
 
 READINGS = ("if_unchanged", "if_drifted")
 NO_CLAIM = {"at_least": 0, "p_value": 1, "tipping_point": 0}  # for each guarantee

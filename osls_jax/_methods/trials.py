@@ -15,6 +15,9 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data
+from osls_jax._core.model.numerics import dot, optional, ramp
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.calibration import Calibration
@@ -22,11 +25,8 @@ from osls_jax._methods.drift.evidence import Evidence, gather, subsample
 from osls_jax._methods.robust.count import count
 from osls_jax._methods.robust.features import make_features
 from osls_jax._methods.robust.scores import score
-from osls_jax._model import folds
-from osls_jax._model.data import Data
-from osls_jax._model.numerics import dot, optional, ramp
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 LEAST_BATCH = 20  # rows, in a batch that is answered for and in the others together
 _TRIALS = 24  # at the most: enough for a spread to within a seventh
@@ -102,7 +102,7 @@ def with_count(trials: Trials, key: PRNGKeyArray, data: Data) -> Trials:
     return trials._replace(count_spreads=spreads, drift=drift)
 
 
-@compiled(iterative=True)
+@jit(iterative=True)
 def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
     """Plan the trials, and gather each one's evidence."""
 
@@ -114,7 +114,7 @@ def attempt(key: PRNGKeyArray, data: Data, limit: Array) -> Attempts:
     return Attempts(done, batch, withheld, found[0], found[1], *batches)
 
 
-@compiled
+@jit
 def _count_trials(key: PRNGKeyArray, data: Data) -> tuple[Float[Array, "3"], Float[Array, "3"]]:
     """The error beyond what sampling explains (DerSimonian and Laird, 1986), and the drift."""
 
@@ -171,7 +171,7 @@ def _each(
     return (done, batch, withheld, *batches), found
 
 
-@compiled
+@jit
 def judged(attempts: Attempts, prior: Calibration) -> Trials:
     """Learn from the attempts, and measure each by what the other batches' teach."""
     evidence, count = attempts.evidence, attempts.evidence.known.shape[1]

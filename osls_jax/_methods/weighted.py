@@ -5,8 +5,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from osls_jax._model.numerics import dot
-from osls_jax._solvers.discriminant import standard_scores
+from osls_jax._core.model.numerics import dot
+from osls_jax._core.solvers.discriminant import standard_scores
 
 
 def mean(values: Float[Array, "... N"], weights: Float[Array, "N"]) -> Float[Array, "..."]:

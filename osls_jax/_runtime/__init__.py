@@ -1,1 +1,1 @@
-"""How programs are compiled, cached and run. Nothing here knows any statistics."""
+"""Plumbing with no statistics in it: compiling, devices, threads, files and text."""

@@ -1,12 +1,21 @@
 """Putting a CPU's cores to work. What lasts for a whole process is done only on request."""
 
+import concurrent.futures
+import contextvars
 import functools
 import importlib
 import os
 import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, TypeVar
 
 import jax
 import threadpoolctl
+
+from osls_jax._runtime.precision import enable_x64, is_x64
+
+T = TypeVar("T")
 
 _MOST_THREADS = 8  # beyond which Python's own share of the work is the limit
 
@@ -62,6 +71,36 @@ def available() -> int:
 def threads() -> int:
     """How many threads can usefully call compiled functions side by side."""
     return min(available(), _MOST_THREADS)
+
+
+def map_on_threads(
+    function: Callable[[Any], T], items: Iterable[Any], count: int
+) -> Generator[T, None, None]:
+    """A lazy `map` that works up to `count` items ahead. Close it when done.
+
+    It uses no threads if the caller has its own, or has JAX settings that they would not share.
+    """
+    pool, running = concurrent.futures.ThreadPoolExecutor(count), deque[Any]()
+
+    def start(work: Callable[..., Any], *arguments: Any) -> concurrent.futures.Future[Any]:
+        return pool.submit(contextvars.copy_context().run, enable_x64(is_x64())(work), *arguments)
+
+    def settings() -> str:
+        return str(jax.config.values)
+
+    try:
+        alone = threading.current_thread() is threading.main_thread()
+        if count == 1 or not alone or start(settings).result() != settings():
+            yield from map(function, items)
+            return
+        with one_blas_thread:
+            for item in items:
+                running.append(start(lambda own: jax.block_until_ready(function(own)), item))
+                if len(running) == count:
+                    yield running.popleft().result()
+            yield from (each.result() for each in running)
+    finally:  # after Ctrl-C, nothing is waited for
+        pool.shutdown(wait=False)
 
 
 def use_cores(count: int | None = None) -> None:

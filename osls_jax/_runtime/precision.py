@@ -8,7 +8,7 @@ import jax
 import jax.experimental
 
 from osls_jax._runtime import devices, meshes
-from osls_jax._support.forks import refuse_if_forked
+from osls_jax._runtime.forks import refuse_if_forked
 
 # Before jax 0.8 this context was experimental.
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]

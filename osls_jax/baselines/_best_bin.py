@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from osls_jax._model import checks
-from osls_jax._model.derivatives import without_derivative
-from osls_jax._runtime.compiling import compiled
+from osls_jax._core.model import checks
+from osls_jax._core.model.derivatives import without_derivative
+from osls_jax._runtime.compiling import jit
 
 _DELTA, _GAMMA = 0.1, 0.01
 
@@ -39,7 +39,7 @@ def best_bin(pure: Any, mixed: Any) -> Float[Array, ""]:
     return without_derivative("best_bin", weighted_best_bin, *weighted)
 
 
-@compiled
+@jit
 def weighted_best_bin(
     pure: Array, pure_weights: Array, mixed: Array, mixed_weights: Array
 ) -> Array:

@@ -6,19 +6,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from osls_jax._core.model import checks, names
+from osls_jax._core.model.data import Data, check_data
+from osls_jax._core.model.design import make_design
+from osls_jax._core.model.numerics import nan_if
+from osls_jax._core.model.params import Params
+from osls_jax._core.model.problems import TiedShares, expected_sizes, offset, split
+from osls_jax._core.model.status import Status
+from osls_jax._core.solvers import arguments, starts
+from osls_jax._core.solvers.ascent import at_maximum
+from osls_jax._core.solvers.choice import Size
+from osls_jax._core.solvers.fit import diagnose
+from osls_jax._core.solvers.search import race, search
 from osls_jax._methods.result import Result
-from osls_jax._model import checks, names
-from osls_jax._model.data import Data, check_data
-from osls_jax._model.design import make_design
-from osls_jax._model.numerics import nan_if
-from osls_jax._model.params import Params
-from osls_jax._model.problems import TiedShares, expected_sizes, offset, split
-from osls_jax._model.status import Status
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers import arguments, choice, starts
-from osls_jax._solvers.ascent import at_maximum
-from osls_jax._solvers.fit import diagnose
-from osls_jax._solvers.search import race, search
+from osls_jax._runtime.compiling import jit
 
 
 def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0.0) -> Result:
@@ -44,18 +45,18 @@ def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0
     return names.like(data, _mul_pu(data, shares, *penalties))
 
 
-@compiled(iterative=True)
+@jit(iterative=True)
 def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Result:
-    solver = choice.solver(data, lasso=lasso)
+    solver = Size.of(data).solver(lasso=lasso)
     design, basis = make_design(data, ridge, lasso)
     sizes = expected_sizes(pi, design)
     expected = expected_sizes(pi, design._replace(counts=0 * design.counts))
     problem = TiedShares(design, expected / sizes)
     fixed = lax.stop_gradient(problem)
 
-    plan = starts.plan(data, design, basis, choice.rounds(data))
+    plan = starts.plan(data, design, basis, Size.of(data).rounds)
     best, point, _ = search(
-        fixed, race(fixed, plan) if choice.races(data) else plan, solver, solver.max_steps
+        fixed, race(fixed, plan) if Size.of(data).races else plan, solver, solver.max_steps
     )
     coefficients, _ = split(at_maximum(best.z, problem, solver), design)
     params = basis.to_user(Params(offset(coefficients, 1 / sizes), expected / expected.sum()))

@@ -10,7 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from osls_jax._model.numerics import dot
+from osls_jax._core.model.numerics import dot
 
 Network = list[tuple[Array, Array]]  # weights and biases, with a ReLU between layers
 _DROPOUT = 0.2

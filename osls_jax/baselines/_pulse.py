@@ -11,16 +11,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from osls_jax._core.model import checks, folds, names
+from osls_jax._core.model.data import Data, check_data, data_status, pooled_features, pooled_weights
+from osls_jax._core.model.derivatives import without_derivative
+from osls_jax._core.model.design import standardise
+from osls_jax._core.model.numerics import select
+from osls_jax._core.model.status import Status, first_status
 from osls_jax._methods import weighted
 from osls_jax._methods.result import Result
-from osls_jax._model import checks, folds, names
-from osls_jax._model.data import Data, check_data, data_status, pooled_features, pooled_weights
-from osls_jax._model.derivatives import without_derivative
-from osls_jax._model.design import standardise
-from osls_jax._model.numerics import select
-from osls_jax._model.status import Status, first_status
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 from osls_jax.baselines._best_bin import weighted_best_bin
 from osls_jax.baselines._network import Network, Trainee, forward
 
@@ -190,7 +190,7 @@ def _loss(trainee: Trainee, key: Array, labelled: _Rows, unlabelled: _Rows) -> A
     return (classes + positive + unlabelled.weights * jax.nn.softplus(other[:, -1])).mean()
 
 
-@compiled(iterative=True)
+@jit(iterative=True)
 def _pulse(key: Array, data: Data, rate: Array, *, hidden: tuple[int, ...], epochs: int) -> Pulse:
     split_key, network_key, batch_key = jax.random.split(key, 3)
     weights, n, classes = pooled_weights(data), len(data.x_train), data.num_known

@@ -1,5 +1,6 @@
 """Monte Carlo studies: any scenario, any estimators, over all devices, with checkpoints."""
 
+from osls_jax._stored.schema import publish as _publish
 from osls_jax.simulation._estimators import mele
 from osls_jax.simulation._gaussian import gaussian_scenario, paper_scenario
 from osls_jax.simulation._grid import Grid
@@ -23,3 +24,5 @@ __all__ = [
     "run_grid",
     "use_cores",
 ]
+
+_publish(globals())

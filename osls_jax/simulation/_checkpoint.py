@@ -1,6 +1,8 @@
 """Checkpoints: when to write one, and which of its results belong to the run at hand."""
 
 import contextlib
+import functools
+import importlib.metadata
 import time
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -9,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from osls_jax._runtime.store import versions
-from osls_jax._support import files, fingerprint
+from osls_jax._runtime import files, fingerprint
 from osls_jax.simulation import _code, _hosts, _results
 from osls_jax.simulation._replicate import CONSTANT, Task, replicate
 from osls_jax.simulation._results import TRUTH, Results, Tally
@@ -85,7 +86,7 @@ class Checkpoint:
         if jax.process_index() == 0:
             with (
                 contextlib.nullcontext() if last else contextlib.suppress(PermissionError),
-                files.atomic(self.path, insist=last) as stream,
+                files.atomic(self.path, keep_draft=last) as stream,
             ):
                 _results.dump(stream, header, tally.whole(tally.counts.keys() - {TRUTH}))
         self.next_write = began + max(_INTERVAL, 20 * (time.monotonic() - began))
@@ -150,7 +151,7 @@ class Checkpoint:
             origin = {"parameters": fingerprint.of_values(task), "program": digest}
             code = {"callables": _code.of_callables(callables)} if callables else {}
             layout = {k: (each.shape, each.dtype) for k, each in shapes.items() if k != CONSTANT}
-            self.traces[names] = {**origin, "environment": versions(), **code}, layout
+            self.traces[names] = {**origin, "environment": _versions(), **code}, layout
         return self.traces[names]
 
     def _mismatch(self, cause: str) -> ValueError:
@@ -158,6 +159,17 @@ class Checkpoint:
             f"{self.path} was written with {cause}. It was left as it is; restore those settings "
             "to resume it, or give another path. A changed estimator may be added by a new name."
         )
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    """What can change a program without changing its meaning."""
+    source = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return {
+        "osls_jax": fingerprint.digest(path.read_bytes() for path in source),
+        "backend": jax.default_backend(),
+        **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
+    }
 
 
 def _agree(stored: Results, fresh: Results) -> bool:

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from osls_jax._inference.coverage import covers
-from osls_jax._inference.cutoff import Cutoff, check_cutoff
+from osls_jax._core.inference.coverage import covers
+from osls_jax._core.inference.cutoff import Cutoff, check_cutoff
+from osls_jax._core.model import checks
+from osls_jax._core.model.data import Data, check_data
+from osls_jax._core.solvers.fit import SolverName, fit
 from osls_jax._methods.mele import Mele
 from osls_jax._methods.result import Result
-from osls_jax._model import checks
-from osls_jax._model.data import Data, check_data
-from osls_jax._solvers.fit import SolverName, fit
+from osls_jax._stored.schema import stored_as
 from osls_jax.simulation._truth import Truth
 
 
@@ -43,24 +44,27 @@ def mele(
     return (_Mele if ends or level is None else _CoveringMele)(float(ridge), level, method, cutoff)
 
 
+@stored_as("Covering")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Covering(Result):
     coverage: jax.Array | None = None
 
 
+@stored_as("StudyMele")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Mele:
     ridge: ArrayLike
     level: ArrayLike | None
     method: SolverName = dataclasses.field(metadata={"static": True})
-    cutoff: Cutoff = dataclasses.field(metadata={"static": True})
+    cutoff: Cutoff = dataclasses.field(default="auto", metadata={"static": True})
 
     def __call__(self, data: Data) -> Result:
         return Mele(**vars(self))(None, data)  # type: ignore[arg-type]
 
 
+@stored_as("CoveringMele")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _CoveringMele(_Mele):

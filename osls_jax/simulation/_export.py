@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from osls_jax._model import checks
-from osls_jax._support import extras
-from osls_jax._support.text import brief, latex
+from osls_jax._core.model import checks
+from osls_jax._runtime import extras
+from osls_jax._runtime.text import brief, latex
 from osls_jax.simulation._estimands import MAIN
 from osls_jax.simulation._measures import Measure, dotted
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._model import checks
-from osls_jax._model.data import Data
-from osls_jax._model.making import bundle
+from osls_jax._core.model import checks
+from osls_jax._core.model.data import Data
+from osls_jax._core.model.making import bundle
+from osls_jax._stored.schema import stored_as
 from osls_jax.simulation._scenarios import Scenario, apportion, off_the_devices, shares_of
 from osls_jax.simulation._truth import Truth
 
@@ -127,6 +128,7 @@ def gaussian_scenario(
     return off_the_devices(scenario)
 
 
+@stored_as("GaussianScenario")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Gaussian:

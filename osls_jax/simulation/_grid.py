@@ -9,13 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from osls_jax._support import files
-from osls_jax._support.files import PathLike
+from osls_jax._runtime import files
+from osls_jax._runtime.files import PathLike
+from osls_jax._stored.schema import stored
 from osls_jax.simulation import _export, _results
 from osls_jax.simulation._study import LATEST, Study, header_of
 from osls_jax.simulation._summary import Summary
 
 
+@stored
 class Grid(dict[tuple[Any, ...], Study]):
     """The result of `run_grid`: a dict of studies, by the tuple of their parameters' values.
 
@@ -30,6 +32,10 @@ class Grid(dict[tuple[Any, ...], Study]):
     ) -> None:
         super().__init__(studies)
         self.parameters = tuple(parameters)
+
+    @property
+    def _studies(self) -> dict[tuple[Any, ...], Study]:
+        return dict(self)
 
     def __or__(self, other: Any) -> "Grid":  # type: ignore[override]
         if getattr(other, "parameters", self.parameters) != self.parameters:

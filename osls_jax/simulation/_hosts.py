@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from osls_jax._support import fingerprint
+from osls_jax._runtime import fingerprint
 from osls_jax.simulation import _results
 from osls_jax.simulation._results import Results
 

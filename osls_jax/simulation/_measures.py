@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from osls_jax._stored.schema import stored
 from osls_jax.simulation._estimands import MAIN, Estimated, Fields
 
 
+@stored
 class Measure(NamedTuple):
     """A mean over replicates, its Monte Carlo standard error, and how many were finite."""
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from osls_jax._runtime import meshes
-from osls_jax._support.files import PathLike
-from osls_jax._support.text import brief
+from osls_jax._runtime.files import PathLike
+from osls_jax._runtime.text import brief
 from osls_jax.simulation._grid import Grid, points_in, stored_point
 from osls_jax.simulation._replicate import Estimator, Task, draw, drawn
 from osls_jax.simulation._runner import run_at

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from osls_jax._support import fingerprint
-from osls_jax._support.warning import OpenSetWarning
+from osls_jax._runtime import fingerprint
+from osls_jax._runtime.warning import OpenSetWarning
 from osls_jax.simulation._replicate import replicate_key
 from osls_jax.simulation._traced import Traced, is_numeric
 

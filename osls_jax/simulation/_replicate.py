@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from osls_jax._core.model.data import Data
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import UNRECORDED, Result, can_classify
 from osls_jax._methods.robust.method import RobustResult, novel_rows
-from osls_jax._model.data import Data
 from osls_jax.simulation._results import TRUTH, distinct
 from osls_jax.simulation._scenarios import Scenario
 from osls_jax.simulation._traced import Traced, is_numeric

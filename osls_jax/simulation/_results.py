@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from osls_jax._support.files import PathLike
+from osls_jax._runtime.files import PathLike
 
 Results = dict[str, np.ndarray]
 TRUTH = "truth"

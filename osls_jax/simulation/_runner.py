@@ -15,13 +15,12 @@ from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
+from osls_jax._core.model import checks
 from osls_jax._methods.method import Method
-from osls_jax._model import checks
-from osls_jax._runtime import cores, meshes
-from osls_jax._support import forks
-from osls_jax._support.files import PathLike
-from osls_jax._support.text import printable
-from osls_jax._support.warning import OpenSetWarning
+from osls_jax._runtime import cores, forks, meshes
+from osls_jax._runtime.files import PathLike
+from osls_jax._runtime.text import printable
+from osls_jax._runtime.warning import OpenSetWarning
 from osls_jax.simulation import _hosts, _memory, _results, _untraced
 from osls_jax.simulation._checkpoint import Checkpoint
 from osls_jax.simulation._randomness import check_randomness

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._model import checks
-from osls_jax._model.data import Data
-from osls_jax._model.folds import shuffled_order
-from osls_jax._model.making import bundle, make_data
+from osls_jax._core.model import checks
+from osls_jax._core.model.data import Data
+from osls_jax._core.model.folds import shuffled_order
+from osls_jax._core.model.making import bundle, make_data
+from osls_jax._stored.schema import stored_as
 from osls_jax.simulation._truth import Truth
 
 Scenario = Callable[[PRNGKeyArray], tuple[Any, Any]]
@@ -94,6 +95,7 @@ def resampled_scenario(
     return off_the_devices(scenario)
 
 
+@stored_as("ResampledScenario")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Resampled:

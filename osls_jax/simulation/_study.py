@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from osls_jax._support import extras, files
-from osls_jax._support.files import PathLike
+from osls_jax._runtime import extras, files
+from osls_jax._runtime.files import PathLike
+from osls_jax._stored.schema import stored
 from osls_jax.simulation import _results
 from osls_jax.simulation._results import TRUTH, Results, Tally
 from osls_jax.simulation._summary import Summary, compared, summarise
@@ -15,6 +16,7 @@ from osls_jax.simulation._summary import Summary, compared, summarise
 LATEST = 2  # of the file's formats. Only a checkpoint needs more than the first.
 
 
+@stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     """The result of `run`.

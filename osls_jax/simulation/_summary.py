@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from osls_jax._model import checks
-from osls_jax._model.status import Status
-from osls_jax._support.text import printable, table
+from osls_jax._core.model import checks
+from osls_jax._core.model.status import Status
+from osls_jax._runtime.text import printable, table
+from osls_jax._stored.schema import stored
 from osls_jax.simulation import _export, _results
 from osls_jax.simulation._estimands import MAIN, Estimated, Fields, matched, true_values
 from osls_jax.simulation._measures import Measure, dotted, terms_of
@@ -20,6 +21,7 @@ _OF_OTHERS = ("bias", "rmse", "empirical_se", "model_se", "coverage", "length")
 _UNPRINTED = ("bias", "mae", "empirical_se", "model_se")
 
 
+@stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class Summary:
     """The result of `Study.summary` or `Study.compare`. Printing it gives a table.

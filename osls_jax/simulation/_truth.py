@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Array, Float, Int
 
-from osls_jax._support.storing import stored
+from osls_jax._stored.schema import stored
 
 _FURTHER = ("y_test", "estimands", "clusters")  # fields that do not unpack
 

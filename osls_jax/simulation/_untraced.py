@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from osls_jax._model.data import Data
-from osls_jax._runtime import cores
+from osls_jax._core.model.data import Data
+from osls_jax._runtime import cores, fingerprint
 from osls_jax._runtime.precision import enable_x64, is_x64
-from osls_jax._support import fingerprint
 from osls_jax.simulation import _hosts, _results
 from osls_jax.simulation._replicate import (
     Task,

@@ -25,7 +25,7 @@ from scipy import sparse
 from sklearn.naive_bayes import GaussianNB
 
 import osls_jax as osls
-from osls_jax._commands.cli import main
+from osls_jax._applied.cli.main import main
 from osls_jax.sklearn import OpenSetClassifier
 
 FIELDS = (

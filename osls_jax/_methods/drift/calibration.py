@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from osls_jax._core.model.numerics import dot, ramp
 from osls_jax._methods import newton, weighted
 from osls_jax._methods.drift.evidence import Evidence
-from osls_jax._model.numerics import dot, ramp
-from osls_jax._support.storing import pytree
+from osls_jax._stored.schema import pytree
 
 # Fitted to nine public data sets by `benchmarks/drift_constants.py`.
 _WEIGHTS = (-1.42, 0.41, 0.89, 0.8, 0.78, 1.17, -1.9, 1.62)

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods.neighbours import in_blocks, nearest, row_means, squared_distances
 from osls_jax._methods.projection import Projection
-from osls_jax._model.numerics import dot
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 _NEIGHBOURS = 5
 _TOUCHING = 1e-3  # added to a squared distance, so that a landmark keeps its own probabilities
@@ -32,7 +32,7 @@ class NeighbourClassifier(NamedTuple):
     def num_features(self) -> int:
         return self.projection.mean.shape[0]
 
-    @compiled
+    @jit
     def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
         def posterior(block: Array) -> Array:
             squares = squared_distances(self.projection(block), self.landmarks)

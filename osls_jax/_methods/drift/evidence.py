@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data, pooled_features, sample_weights
+from osls_jax._core.model.numerics import dot, ramp, take
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import mixture
 from osls_jax._methods.drift.alignment import shared_move
 from osls_jax._methods.drift.graph import graph_scores
 from osls_jax._methods.drift.student import lengths, products
 from osls_jax._methods.projection import Projection
-from osls_jax._model import folds
-from osls_jax._model.data import Data, pooled_features, sample_weights
-from osls_jax._model.numerics import dot, ramp, take
-from osls_jax._runtime.compiling import compiled
+from osls_jax._runtime.compiling import jit
 
 _LABELLED_ROWS = 1536  # at the most, since every pair of rows is measured
 _CLASS_ROWS = 20  # that each class keeps if it has them, however rare it is
@@ -128,7 +128,7 @@ def gather(key: PRNGKeyArray, data: Data, limit: Array, most: int) -> tuple[Evid
     return evidence, projection
 
 
-@compiled
+@jit
 def subsample(key: PRNGKeyArray, data: Data, *, most: int) -> tuple[Data, Int[Array, "m"]]:
     """Random rows of each sample, in random order with padding last, and the unlabelled ones'."""
     train, test = (

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods import weighted
 from osls_jax._methods.neighbours import graph, nearest, row_means, smoothed, squared_distances
-from osls_jax._model.numerics import dot
 
 _NEIGHBOURS = 10  # of an unlabelled row, in each sample
 _POINTED_TO = 3  # unlabelled rows, by each labelled one

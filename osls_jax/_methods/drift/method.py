@@ -6,7 +6,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import check_level, normal_quantile
+from osls_jax._core.inference.intervals import check_level, normal_quantile
+from osls_jax._core.model import checks, folds
+from osls_jax._core.model.data import Data, data_status, pooled_features
+from osls_jax._core.model.numerics import nan_if
+from osls_jax._core.model.status import Status, first_status
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.calibration import Calibration, Estimate
@@ -16,12 +20,8 @@ from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import find_repeats
 from osls_jax._methods.result import UNRECORDED, Result
 from osls_jax._methods.trials import Trials, run_trials
-from osls_jax._model import checks, folds
-from osls_jax._model.data import Data, data_status, pooled_features
-from osls_jax._model.numerics import nan_if
-from osls_jax._model.status import Status, first_status
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 NOVEL_DISTANCE = 2.75  # standard deviations; nearer, real cytometry's classes often split in two
 LANDMARKS = 1024  # unlabelled rows that are scored; the rest take after their nearest
@@ -121,12 +121,12 @@ def _learnt(trials: Trials | None, data: Data) -> Calibration:
     return Calibration.default(data.x_train.dtype) if trials is None else trials.calibration
 
 
-@compiled
+@jit
 def _ends(estimate: Estimate, learnt: Calibration, level: Array) -> tuple[Array, Array, Array]:
     return estimate.ends(learnt, normal_quantile(level))
 
 
-@compiled(iterative=True)
+@jit(iterative=True)
 def _followed(
     key: Array, data: Data, learnt: Calibration, level: Array, limit: Array
 ) -> DriftResult:

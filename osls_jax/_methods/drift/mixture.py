@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from osls_jax._core.model import folds
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods.drift.student import Classes, Moments, lengths, products
 from osls_jax._methods.neighbours import squared_distances
-from osls_jax._model import folds
-from osls_jax._model.numerics import dot
-from osls_jax._support.storing import pytree
+from osls_jax._stored.schema import pytree
 
 _STEPS, _RIGID_STEPS = 20, 3  # in the first few, the classes move only together
 _MOVE_PENALTY, _SHARED_PENALTY = 0.1, 0.3

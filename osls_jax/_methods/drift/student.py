@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from osls_jax._model.numerics import dot, log
-from osls_jax._support.storing import pytree
+from osls_jax._core.model.numerics import dot, log
+from osls_jax._stored.schema import pytree
 
 _FREEDOM = 6
 _FLOOR = 0.1  # added to every variance, so that no class is far from a row for being thin

@@ -8,20 +8,20 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data, data_status
+from osls_jax._core.model.numerics import nan_if, take
+from osls_jax._core.model.params import Params
+from osls_jax._core.model.status import Status, first_status
+from osls_jax._core.model.weights import as_counts
+from osls_jax._core.solvers import arguments
+from osls_jax._core.solvers.fit import fit
 from osls_jax._methods.lasso.selection import select_features
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import Result
-from osls_jax._model import folds
-from osls_jax._model.data import Data, data_status
-from osls_jax._model.numerics import nan_if, take
-from osls_jax._model.params import Params
-from osls_jax._model.status import Status, first_status
-from osls_jax._model.weights import as_counts
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers import arguments
-from osls_jax._solvers.fit import fit
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 _LEAST_ROWS = 4  # in each sample, so that each half has one to fit and one to hold out
 
@@ -81,7 +81,7 @@ class _Half(NamedTuple):
     selected: Bool[Array, "q"]
 
 
-@compiled(iterative=True)
+@jit(iterative=True)
 def _lasso_fit(key: Array, data: Data, level: Array, ridge: Array) -> LassoResult:
     halves, width = folds.halves(key, as_counts(data)), data.x_train.shape[1]
     z = normal_quantile(level)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._model import likelihood, membership
-from osls_jax._model.data import Data, pooled_weights
-from osls_jax._model.design import Design, make_design
-from osls_jax._model.numerics import dot, select, softmax
-from osls_jax._model.params import Params
-from osls_jax._model.problems import FreeShares, Point
-from osls_jax._solvers import proximal
-from osls_jax._solvers.fit import fit
+from osls_jax._core.model import likelihood, membership
+from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.design import Design, make_design
+from osls_jax._core.model.numerics import dot, select, softmax
+from osls_jax._core.model.params import Params
+from osls_jax._core.model.problems import FreeShares, Point
+from osls_jax._core.solvers import proximal
+from osls_jax._core.solvers.fit import fit
 
 _MOST_FEATURES = 32
 _PENALTIES, _STEPS = 10, 80  # along the path, and at each

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
+from osls_jax._core.model.data import Data, sample_weights
+from osls_jax._core.model.numerics import dot, softmax, solve_definite
 from osls_jax._methods import newton
 from osls_jax._methods.neighbours import in_blocks
 from osls_jax._methods.projection import Projection
 from osls_jax._methods.robust.features import Features, matern
 from osls_jax._methods.robust.ridge import Regression
-from osls_jax._model.data import Data, sample_weights
-from osls_jax._model.numerics import dot, softmax, solve_definite
-from osls_jax._runtime.compiling import compiled
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 _SLACK = 0.6  # rows by which a class's posterior total may miss its share, per unit of log odds
 _TEMPERATURE_RIDGE = 0.05  # which keeps a temperature finite where the classes are separable
@@ -40,7 +40,7 @@ class KernelClassifier(NamedTuple):
     def num_features(self) -> int:
         return self.projection.mean.shape[0]
 
-    @compiled
+    @jit
     def __call__(self, x: Float[Array, "rows q"]) -> Float[Array, "rows K+1"]:
         """Each class's probability for new rows."""
 
@@ -52,7 +52,7 @@ class KernelClassifier(NamedTuple):
         return in_blocks(posterior, x)
 
 
-@compiled
+@jit
 def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) -> KernelClassifier:
     """Learn all K + 1 classes, so that the unlabelled rows' mean posterior is π."""
     members = responsibilities(scores, data, pi)
@@ -73,7 +73,7 @@ def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) 
     )
 
 
-@compiled
+@jit
 def with_shares(model: KernelClassifier, data: Data, old: Array, new: Array) -> KernelClassifier:
     """The classifier whose mean posterior is `new`, in place of `old`."""
     prior = jnp.log(old + 1e-30)

@@ -20,11 +20,11 @@ from jax import lax
 from jax.scipy.special import betainc, ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
+from osls_jax._core.model.data import Data, sample_weights
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.scores import Scores
-from osls_jax._model.data import Data, sample_weights
-from osls_jax._model.numerics import dot
-from osls_jax._support.storing import pytree
+from osls_jax._stored.schema import pytree
 
 # The cuts lie at labelled rows whose ranks rise geometrically, from the first to this share of
 # them. They share the error rate equally.

@@ -21,15 +21,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
-from osls_jax._inference.intervals import normal_quantile
+from osls_jax._core.inference.intervals import normal_quantile
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.numerics import dot, solve_definite
+from osls_jax._core.solvers.fit import rows_needed
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.conformal import Conformal
 from osls_jax._methods.robust.scores import Scores
-from osls_jax._model import folds
-from osls_jax._model.data import Data, pooled_weights
-from osls_jax._model.numerics import dot, solve_definite
-from osls_jax._solvers.fit import rows_needed
-from osls_jax._support.storing import pytree
+from osls_jax._stored.schema import pytree
 
 # Choices are made at this size and normal quantile, so that the level does not pick the estimate.
 SIGNIFICANCE, _Z = 0.05, 1.96

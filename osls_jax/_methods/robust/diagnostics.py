@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
+from osls_jax._core.model.data import Data, sample_sizes, sample_weights
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.count import ThresholdCount
 from osls_jax._methods.robust.scores import Scores
-from osls_jax._model.data import Data, sample_sizes, sample_weights
-from osls_jax._model.numerics import dot
-from osls_jax._support.storing import pytree
+from osls_jax._stored.schema import pytree
 
 _LOW = 0.85  # the share of a class's labelled rows that score low; above, a novel class overlaps
 _CRITICAL = 3.0  # standard errors, since drift that is wrongly found costs far more than 5% would

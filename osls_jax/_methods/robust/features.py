@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from osls_jax._core.model import folds
+from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.numerics import dot, epsilon
 from osls_jax._methods import weighted
 from osls_jax._methods.neighbours import squared_distances
 from osls_jax._methods.projection import Projection
 from osls_jax._methods.robust.ridge import Ridge
-from osls_jax._model import folds
-from osls_jax._model.data import Data, pooled_weights
-from osls_jax._model.numerics import dot, epsilon
-from osls_jax._runtime.compiling import compiled
+from osls_jax._runtime.compiling import jit
 
 _LANDMARKS, _FEWEST_LANDMARKS = 400, 128  # the time grows with their square
 # Landmarks times the larger sample's rows, beyond which there are fewer, to save time and memory.
@@ -42,7 +42,7 @@ class Features(NamedTuple):
     kernel: Ridge
 
 
-@compiled
+@jit
 def make_features(key: PRNGKeyArray, data: Data) -> Features:
     """They depend on the pooled rows alone, and not on which sample each is in."""
     (projection, z), weights = Projection.principal(data), pooled_weights(data)

@@ -9,16 +9,16 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
+from osls_jax._core.model import folds, membership
+from osls_jax._core.model.data import Data, pooled_features, pooled_weights, sample_sizes
+from osls_jax._core.model.numerics import dot, softmax
+from osls_jax._core.model.params import log_ratios
+from osls_jax._core.model.status import first_status
+from osls_jax._core.solvers.fit import Fit, rows_needed
 from osls_jax._methods.mele import MeleResult
 from osls_jax._methods.robust.count import ThresholdCount
 from osls_jax._methods.robust.scores import Scores
-from osls_jax._model import folds, membership
-from osls_jax._model.data import Data, pooled_features, pooled_weights, sample_sizes
-from osls_jax._model.numerics import dot, softmax
-from osls_jax._model.params import log_ratios
-from osls_jax._model.status import first_status
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers.fit import Fit, rows_needed
+from osls_jax._runtime.compiling import jit
 
 _FIT_LEVEL = 0.005  # low, since a model that is wrongly given up is then taken for drift
 _SHARPER = 2  # the stack keeps its odds spread out, and so may show only half the MELE's overlap
@@ -44,7 +44,7 @@ def is_used(check: Any) -> Bool[Array, ""]:
     return (check == Check.PASSED) | (check == Check.CANNOT_COUNT)
 
 
-@compiled
+@jit
 def check_rows(data: Data, *, fall_back: bool) -> Int[Array, ""]:
     """Whether there are rows enough for the MELE, or so few that it must stand in for the count."""
     return first_status(
@@ -53,7 +53,7 @@ def check_rows(data: Data, *, fall_back: bool) -> Int[Array, ""]:
     )
 
 
-@compiled
+@jit
 def check_count(
     check: Array, data: Data, scores: Scores, count: ThresholdCount, drifted: Array
 ) -> Int[Array, ""]:
@@ -67,7 +67,7 @@ def check_count(
     )
 
 
-@compiled
+@jit
 def check_fit(
     check: Array, fit: Fit, data: Data, scores: Scores, count: ThresholdCount
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:

@@ -11,8 +11,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._inference.cutoff import Cutoff
-from osls_jax._inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.inference.cutoff import Cutoff
+from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.model import checks, folds
+from osls_jax._core.model.data import Data, check_data, data_status
+from osls_jax._core.model.numerics import nan_if, optional, select
+from osls_jax._core.model.status import Status, first_status, succeeded
+from osls_jax._core.solvers.fit import SolverName, rows_needed
 from osls_jax._methods.mele import Mele, MeleResult, with_ends
 from osls_jax._methods.method import Method
 from osls_jax._methods.repeats import Repeats, find_repeats
@@ -24,13 +29,8 @@ from osls_jax._methods.robust.diagnostics import Diagnostics
 from osls_jax._methods.robust.features import make_features
 from osls_jax._methods.robust.mele_checks import Check
 from osls_jax._methods.robust.scores import Scores, score
-from osls_jax._model import checks, folds
-from osls_jax._model.data import Data, check_data, data_status
-from osls_jax._model.numerics import nan_if, optional, select
-from osls_jax._model.status import Status, first_status, succeeded
-from osls_jax._runtime.compiling import compiled
-from osls_jax._solvers.fit import SolverName, rows_needed
-from osls_jax._support.storing import pytree
+from osls_jax._runtime.compiling import jit
+from osls_jax._stored.schema import pytree
 
 UNCHANGED = "looks the same in both samples"
 _MOST_DRIFT, _HALVINGS = 16, 24  # the range in which the tipping point is sought, and how finely
@@ -207,7 +207,7 @@ def novel_rows(estimate: RobustResult, fdr: ArrayLike = 0.1) -> Bool[Array, "m"]
     return _discoveries(estimate._count.conformal, estimate.p_value, fdr)
 
 
-@compiled
+@jit
 def _discoveries(conformal: Conformal, p_value: Array, fdr: Array) -> Array:
     return conformal.discoveries(fdr) & (p_value <= fdr)
 
@@ -266,13 +266,13 @@ def _with_ends(mele: MeleResult, data: Data, level: Any, cutoff: Cutoff) -> Mele
     return with_ends(mele, ends, data, counts=cutoff == "auto")
 
 
-@compiled
+@jit
 def _keys(key: Array) -> tuple[Array, Array]:
     keys = jax.random.split(key, 4)  # the first two are left for the front ends' tests
     return keys[2], keys[3]
 
 
-@compiled
+@jit
 def _counted(
     scores: Scores, data: Data, level: Array
 ) -> tuple[ThresholdCount, Diagnostics, Int[Array, ""]]:
@@ -294,7 +294,7 @@ def _counted(
     return counted, found._replace(drift=diagnostics.finds_drift(found, counted.pi)), status
 
 
-@compiled
+@jit
 def _result(
     counted: ThresholdCount,
     model: Any,
@@ -335,7 +335,7 @@ def _result(
     )
 
 
-@compiled
+@jit
 def _answered(result: RobustResult, level: Array) -> RobustResult:
     """With the count's shares and intervals, or the MELE's, whose own must be at this level."""
     counted, mele = result._count, result.mele
@@ -358,7 +358,7 @@ def _answered(result: RobustResult, level: Array) -> RobustResult:
     return dataclasses.replace(result, tipping_point=tipping_point)
 
 
-@compiled
+@jit
 def _sensitivity(result: RobustResult, drifts: Array) -> Array:
     bounds = jax.vmap(result._least)(drifts.ravel()).reshape(drifts.shape)
     return jnp.where(drifts >= 0, bounds * (result.tipping_point != 0), jnp.nan)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from osls_jax._core.model.numerics import dot, transposed
 from osls_jax._methods import weighted
-from osls_jax._model.numerics import dot, transposed
 
 _PENALTIES = np.logspace(-3.5, 2, 12)  # for rows of mean weight 1 and mean squared length 1
 _SLIGHT = 2  # the place there of one that all but interpolates, yet is stable in float32

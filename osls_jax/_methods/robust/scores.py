@@ -8,16 +8,16 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from osls_jax._core.model import folds, membership
+from osls_jax._core.model.data import Data, pooled_weights, sample_weights
+from osls_jax._core.model.numerics import softmax
 from osls_jax._methods import weighted
 from osls_jax._methods.neighbours import in_blocks, search, squared_distances
 from osls_jax._methods.robust import classifier
 from osls_jax._methods.robust.features import Features
 from osls_jax._methods.robust.ridge import Ridge
 from osls_jax._methods.robust.stacking import stack
-from osls_jax._model import folds, membership
-from osls_jax._model.data import Data, pooled_weights, sample_weights
-from osls_jax._model.numerics import softmax
-from osls_jax._runtime.compiling import compiled
+from osls_jax._runtime.compiling import jit
 
 FOLDS = 5
 # The weights that stacking starts from, in the order that `score` lists them, by their usual worth.
@@ -49,7 +49,7 @@ class Scores(NamedTuple):
     samples: Float[Array, "K+1 N"]
 
 
-@compiled
+@jit
 def score(key: PRNGKeyArray, data: Data, features: Features, given: Array | None = None) -> Scores:
     """The built-in scores, or the caller's own held-out ones, of which only the order counts."""
     members = sample_weights(data)[0][:-1]

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from osls_jax._core.model.numerics import dot
 from osls_jax._methods import newton, weighted
-from osls_jax._model.numerics import dot
 
 _STEPS = 10  # of Fisher scoring, by when the weights have settled
 # The spread of w·s among labelled rows. Were it let shrink, the novel class could copy the rest.

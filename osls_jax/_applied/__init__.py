@@ -1,0 +1,1 @@
+"""From tables to reports, for the command and the scikit-learn estimator."""

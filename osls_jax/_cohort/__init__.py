@@ -1,1 +1,0 @@
-"""Many unlabelled samples: an answer for each, and what they show together."""

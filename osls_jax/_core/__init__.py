@@ -1,0 +1,1 @@
+"""The paper's model, its solvers and its inference, as pure functions."""

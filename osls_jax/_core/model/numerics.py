@@ -1,0 +1,143 @@
+"""Numerical habits that every layer shares."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from osls_jax._core.model.factors import backward, cholesky, forward
+
+T = TypeVar("T")
+_FEW_CLASSES = 6
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def small_dot(a: Array, b: Array) -> Array:
+    """`dot` over the classes. Under `vmap`, a few are far quicker as plain arithmetic."""
+    if a.shape[-1] > _FEW_CLASSES:
+        return dot(a, b)
+    b = lax.expand_dims(b, range(a.ndim - b.ndim))
+    if a.ndim == 2:
+        return (a[:, :, None] * b[None]).sum(1)
+    return class_sum(jnp.moveaxis(a, -1, 0)[..., None] * jnp.moveaxis(b, -2, 0)[..., None, :])
+
+
+def solve_definite(matrix: Array, b: Array) -> Array:
+    """matrix⁻¹ b for a positive definite matrix. It compiles far sooner than `jnp.linalg.solve`."""
+    factor = cholesky(matrix)
+    return backward(factor, forward(factor, b.reshape(len(b), -1))).reshape(b.shape)
+
+
+def transposed(matrix: Array) -> Array:
+    """`matrix.T`, moved in memory too. Left alone, XLA would move it again at every use."""
+    return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
+
+
+def class_sum(rows: Array) -> Array:
+    """`rows.sum(0)`. Written out, a few classes fuse with their surroundings and save a pass."""
+    return folded(lax.add, rows) if len(rows) <= _FEW_CLASSES else rows.sum(0)
+
+
+def class_max(rows: Array) -> Array:
+    """`rows.max(0)`, as a constant to shift exponents by."""
+    rows = lax.stop_gradient(rows)
+    return folded(lax.max, rows) if len(rows) <= _FEW_CLASSES else rows.max(0)
+
+
+def folded(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """A reduction over a short first axis, written out."""
+    return functools.reduce(operation, lax.split(rows, [1] * len(rows))).squeeze(0)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The dtype's relative rounding error."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def ramp(x: Array, start: float, end: float) -> Array:
+    """0 at `start`, 1 at `end`, linear between, and constant beyond."""
+    return jnp.clip((x - start) / (end - start), 0, 1)
+
+
+def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
+    """`jnp.where` across two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def cond(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
+    """`lax.cond`, but that an eager call compiles nothing for the side that it does not take."""
+    if isinstance(condition, jax.core.Tracer):
+        return lax.cond(condition, on_true, on_false)
+    return on_true() if condition else on_false()
+
+
+def optional(condition: ArrayLike, compute: Callable[[], T]) -> T | None:
+    """`compute()` if the condition holds. Otherwise None, or zeros if the condition is traced."""
+    if not isinstance(condition, jax.core.Tracer):
+        return compute() if condition else None
+    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+    return lax.cond(condition, compute, lambda: zeros)
+
+
+def nan_if(condition: ArrayLike, tree: T) -> T:
+    """NaN in place of every float if `condition` holds, so that no failure looks like a result."""
+    return jax.tree.map(
+        lambda a: jnp.where(condition, jnp.nan, a) if a.dtype.kind == "f" else a, tree
+    )
+
+
+def take(stacked: T, index: ArrayLike) -> T:
+    """One member of a pytree that is stacked along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+@jax.custom_jvp
+def with_value(value: Array, differentiable: Array) -> Array:
+    """Exactly `value`, with the derivatives of `differentiable`, which it must nearly equal.
+
+    Until a derivative is asked for, `differentiable` is not even computed.
+    """
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """`jnp.log` for x ≥ 0, in arithmetic that vectorises.
+
+    On a CPU jax 0.10 takes float64 logarithms one at a time.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)  # x = rest · 2^twos, with rest in [√½, √2)
+    twos = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    rest = lax.bitcast_convert_type(bits - (twos << 52), x.dtype)
+    t = (rest - 1) / (rest + 1)  # log rest = 2 artanh t, and t² < 0.03
+    square = t * t
+    series = square * (2 / 19) + 2 / 17
+    for k in range(15, 0, -2):
+        series = series * square + 2 / k
+    # At 0, at infinity and at NaN, x − 1/x is what the logarithm is.
+    usual = (x > 0) & (x < jnp.inf)
+    return jnp.where(usual, twos.astype(x.dtype) * math.log(2) + t * series, x - 1 / x)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def softmax(logits: Array) -> Array:
+    """Softmax over the first axis, where the classes lie."""
+    scaled = jnp.exp(logits - class_max(logits)[None])
+    return scaled * (1 / class_sum(scaled))[None]

@@ -1,0 +1,46 @@
+"""A user's function as a pytree, so that it compiles once and yet never goes stale."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from osls_jax._runtime import fingerprint
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A jaxpr that equals any other which computes the same."""
+
+    traced: Any = dataclasses.field(compare=False, repr=False)
+    digest: str
+    callbacks: tuple[Any, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Closure:
+    """A function of one array. Its leaves are the arrays that it closes over, traced or not.
+
+    `jit` knows a function by its identity. So it would compile each new lambda again, and would
+    miss a change in a variable that an old one reads. This is traced afresh instead.
+    """
+
+    arrays: list[Any]
+    program: _Program = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[[Array], Array], example: Array) -> "Closure":
+        closed = jax.make_jaxpr(lambda x: function(x))(example)
+        arrays = list(closed.consts)
+        traced = jax.make_jaxpr(lambda own, x: jax.core.eval_jaxpr(closed.jaxpr, own, x))(
+            arrays, example
+        )
+        digest, callbacks = fingerprint.of_program(traced)
+        return cls(arrays, _Program(traced, digest, tuple(callbacks)))
+
+    def __call__(self, x: Array) -> Array:
+        traced = self.program.traced
+        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *self.arrays, x)[0]
