@@ -99,6 +99,8 @@ def _described(path, value):
         if not name.startswith(("_", "set_")):
             is_method = inspect.isroutine(member) and callable(getattr(value, name))
             found[f"{path}.{name}"] = list(_parameters(getattr(value, name))) if is_method else []
+    if hasattr(value, "get_params"):  # each is an attribute too
+        found |= {f"{path}.{name}": [] for name in value().get_params()}
     return found
 
 

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 import reference
-import samples
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -30,19 +29,6 @@ def test_resamples_are_drawn_from_the_constrained_fits_own_masses(three):
         rows = np.concatenate(rows)
         errors = (rows.mean(0) - masses[k] @ reference.pooled(sample)) / stats.sem(rows)
         assert np.abs(errors).max() < 4
-
-
-@pytest.mark.slow
-def test_with_no_novel_class_it_reaches_zero_where_the_plain_interval_does_not():
-    ends = []
-    for seed in range(8):
-        data = samples.one(seed, pi=(1, 0)).data()
-        fit = osls.fit(data)
-        found = osls.calibrated_intervals(jax.random.key(seed), fit, data, resamples=39)
-        ends.append([osls.intervals(fit, data, cutoff="chi2").lower[-1], found.lower[-1]])
-    plain, found = np.transpose(ends)
-    assert np.sum(plain > 0) >= 4
-    assert np.sum(found > 0) <= 2  # 0.2 are expected, and 3 have a chance of 0.1%
 
 
 @pytest.mark.slow

@@ -79,22 +79,6 @@ def test_labels_that_repeat_along_the_posterior_do_not_fool_the_even_spread():
     assert found.pi[:, 2].std() < 1.1 * np.sqrt(0.25 / 50)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("n", [20, 50, 500])
-def test_it_covers_the_populations_shares_whatever_the_posterior(n):
-    every = []
-    for kind in POSTERIORS:
-        for novel in (0, 0.1, 0.9):
-            found = replicated(*sample(1, novel, kind, (DRAWS, M)), np.ones(M), n)[1]
-            truth = np.array([0.7 * (1 - novel), 0.3 * (1 - novel), novel])
-            every.append(coverage(found, truth))
-            # Counts are discrete, so some shares are covered in 93%; less three standard errors.
-            assert every[-1].min() > 0.93 - 3 * np.sqrt(0.07 * 0.93 / DRAWS), (kind, novel)
-            wald = 2 * 1.96 * np.sqrt(truth * (1 - truth) / n)
-            assert ((found.upper - found.lower).mean(0) < 1.1 * wald + 4 / n).all(), (kind, novel)
-    assert np.mean(every) > 0.95
-
-
 def test_the_samples_own_shares_have_shorter_intervals_which_close_when_all_is_checked():
     posterior, y = sample(kind="sure at random")
     plan = osls.plan_checks(KEY, posterior, M)

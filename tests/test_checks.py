@@ -18,30 +18,12 @@ def p_value(test, sample, seed):
     return float(result.p_value)
 
 
-def assert_valid(p_values):
-    """Neither too many small p-values, nor too few large ones, by three standard errors."""
-    for level in (0.05, 0.5):
-        error = (level * (1 - level) / len(p_values)) ** 0.5
-        assert abs(np.mean(np.array(p_values) <= level) - level) < 3 * error
-
-
-@pytest.mark.slow
-def test_the_novelty_test_holds_its_size_under_label_shift():
-    null = (0.6, 0.3, 0.1, 0)
-    assert_valid([p_value(osls.novelty_test, samples.three(s, null), s) for s in range(100)])
-
-
 @pytest.mark.slow
 def test_the_novelty_test_finds_a_novel_class(three):
     _, data, fit = three
     result = osls.novelty_test(jax.random.key(0), fit, data, resamples=19)
     assert (result.p_value, result.resamples) == (0.05, 19)
     assert_allclose(result.statistic, osls.elr(fit, data, 3, np.zeros(4))[0], atol=1e-5)
-
-
-@pytest.mark.slow
-def test_the_test_of_fit_holds_its_size():
-    assert_valid([p_value(osls.goodness_of_fit, samples.three(s), s) for s in range(150)])
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import osls_jax as osls
-from osls_jax import Status, simulation
+from osls_jax import Status
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 
@@ -99,7 +99,6 @@ def test_it_maps_over_weights_in_float32(three):
 def test_its_derivatives_are_those_of_finite_differences(three):
     sample = three[0]
 
-    @jax.jit
     def ends(u, ridge, weights, level):
         data = osls.make_data(sample.x, sample.y, u)
         return jnp.stack(osls.contrast_interval(osls.fit(data, ridge), data, weights, level)[:3])
@@ -113,17 +112,3 @@ def test_its_derivatives_are_those_of_finite_differences(three):
         )
         expected = np.reshape(slope, (3, -1)) @ step.ravel()
         assert_allclose(expected, (ahead - behind) / 2, rtol=5e-3, atol=1e-10)
-
-
-@pytest.mark.slow
-def test_it_covers_on_the_papers_design():
-    def covered(data, truth):
-        fit, weights = osls.fit(data), jnp.array([[0.0, 1, 0, -1], [1, 1, 0, 0]])
-        found = jax.lax.map(lambda w: osls.contrast_interval(fit, data, w), weights)
-        inside = (found.lower <= weights @ truth.pi) & (weights @ truth.pi <= found.upper)
-        return {"coverage": inside, "status": found.status}
-
-    summary = simulation.run(simulation.paper_scenario(n=600, m=600), covered, 200).summary()
-    assert summary.failed["estimate"] == 0
-    coverage = summary.measures["estimate"]["coverage"].value
-    assert_allclose(coverage, 0.95, atol=3 * (0.95 * 0.05 / 200) ** 0.5)

@@ -85,14 +85,15 @@ def test_the_ends_slopes_allow_for_the_cutoff_moving(share):
     sample = samples.three(0, (0.4, 0.3, 0.3 - share, share), spread=0.8)
     direction = np.random.default_rng(0).normal(size=sample.u.shape)
 
-    @jax.jit
     def ends(step):
         return jax.numpy.stack(
             osls.intervals(*fitted(sample._replace(u=sample.u + step * direction)))[:2]
         )
 
     assert not np.allclose(ends(0.0), osls.intervals(*fitted(sample), cutoff="chi2")[:2])
-    assert_allclose(jax.jacrev(ends)(0.0), (ends(1e-4) - ends(-1e-4)) / 2e-4, rtol=2e-3, atol=1e-5)
+    assert_allclose(
+        jax.jit(jax.jacrev(ends))(0.0), (ends(1e-4) - ends(-1e-4)) / 2e-4, rtol=2e-3, atol=1e-5
+    )
 
 
 @pytest.mark.slow

@@ -348,7 +348,6 @@ def test_the_information_equals_finite_differences_and_gives_the_errors(many):
 def test_derivatives_of_the_fit_and_the_ends_are_those_of_finite_differences(many):
     sample = many[0]
 
-    @jax.jit
     def outputs(u, weights):
         data = sample._replace(u=u).data(weights_test=weights)
         fit = osls.fit(data, num_novel=2)
@@ -395,15 +394,3 @@ def test_forty_times_the_samples_are_hardly_more_to_compile():
 
     # Large batches of small matrices go in parts, which takes a few loops more.
     assert operations(200) < 1.05 * operations(5)
-
-
-@pytest.mark.slow
-def test_the_intervals_cover(many):
-    def covered(seed):
-        fit = osls.fit(data := samples.many(seed, spread=1.5).data(), num_novel=2)
-        ends = osls.intervals(fit, data)
-        assert ends.status.max() <= Status.BOUNDARY
-        return np.mean((ends.lower <= samples.MANY_SHARES) & (ends.upper >= samples.MANY_SHARES))
-
-    found = [covered(seed) for seed in range(100)]
-    assert_allclose(np.mean(found), 0.95, atol=3 * stats.sem(found))

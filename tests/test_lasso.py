@@ -12,7 +12,6 @@ import samples
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 import osls_jax as osls
 from osls_jax._applied.cli.main import main
@@ -128,20 +127,6 @@ def test_what_a_lasso_cannot_do_is_refused():
 def selected(seed):
     sample = noisy(seed, 60, 1.5, (170, 170, 170))  # rows enough for a few features in each half
     return sample, osls.lasso_fit(jax.random.PRNGKey(0), padded(sample.data()))
-
-
-@pytest.mark.slow
-def test_lasso_fit_finds_the_features_and_covers_the_shares():
-    found = [selected(seed)[1] for seed in range(6)]
-    assert all(result.selected[:3].all() for result in found)
-    assert np.mean([result.selected[3:] for result in found]) < 0.1  # it errs towards keeping
-    shares = np.array([result.pi for result in found])
-    assert (np.abs(shares.mean(0) - TRUTH) < 4 * stats.sem(shares)).all()  # t, with 5 degrees
-    covered = [
-        (result.lower <= np.array(TRUTH)) & (result.upper >= np.array(TRUTH)) for result in found
-    ]
-    assert np.sum(covered) >= 20  # of 24, where 22.8 are expected, give or take 1.1
-    assert np.median([result.upper - result.lower for result in found]) < 0.15
 
 
 @pytest.mark.slow

@@ -108,12 +108,21 @@ def test_importing_it_loads_no_extra_and_leaves_jax_free_to_be_configured():
 
 @pytest.mark.slow
 def test_docstring_examples():
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder()
     paths = [path for path in ROOT.rglob("*.py") if ">>>" in path.read_text(encoding="utf-8")]
-    names = [".".join(path.relative_to(ROOT.parent).with_suffix("").parts) for path in paths]
-    names += ["osls_jax", "osls_jax.baselines", "osls_jax.simulation"]  # which own the functions
-    results = [doctest.testmod(importlib.import_module(name)) for name in names]
-    assert sum(result.attempted for result in results) >= 10
-    assert sum(result.failed for result in results) == 0
+    for path in paths:
+        own = vars(
+            importlib.import_module(".".join(path.relative_to(ROOT.parent).with_suffix("").parts))
+        )
+        for name, value in own.items():  # a public function goes by its public module's name
+            if (
+                getattr(value, "__globals__", None) is own
+                or getattr(value, "__module__", 0) == own["__name__"]
+            ):
+                for test in finder.find(value, name, module=False, globs=own):
+                    runner.run(test)
+    assert runner.tries >= 10
+    assert runner.failures == 0
 
 
 def test_the_reference_has_every_public_name():

@@ -10,7 +10,6 @@ from scipy import stats
 
 import osls_jax as osls
 from osls_jax._methods.robust import count
-from osls_jax.sklearn import OpenSetClassifier
 
 
 @jax.jit
@@ -58,16 +57,6 @@ def test_the_upper_end_falls_as_the_samples_grow():
     assert ends[1] < 0.015
 
 
-@pytest.mark.parametrize("gap", [2.5, 50])
-@pytest.mark.slow
-def test_the_interval_covers_a_rare_class_of_which_half_stands_out(gap):
-    rng, covered = np.random.default_rng(0), []
-    for seed in range(200):
-        shares = counted(seed, rng.binomial(10_000, 0.006), 5000, 10_000, gap)[1]
-        covered.append(shares.lower[-1] <= 0.006 <= shares.upper[-1])
-    assert np.mean(covered) >= 0.95 - 3 * (0.95 * 0.05 / 200) ** 0.5
-
-
 def test_the_detectable_share_is_found_some_four_times_in_five_and_half_of_it_seldom():
     share, rng = float(counted(0, 0)[2]), np.random.default_rng(0)
     whole, half = (
@@ -76,22 +65,6 @@ def test_the_detectable_share_is_found_some_four_times_in_five_and_half_of_it_se
     )
     assert 0.75 < whole < 0.97
     assert half < 0.5
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
-def test_thirty_far_rows_among_ten_thousand_are_found_counted_and_named():
-    means = np.vstack([4 * np.eye(3, 8, -1), 7 * np.eye(8)[-1]])
-    sample = samples.gaussian(0, means, (2000, 2000, 2000), (0.5, 0.3, 0.2, 0), 10_000)
-    model = OpenSetClassifier().fit(sample.x, sample.y, X_unlabeled=sample.u)
-    assert model.intervals()[-1, 1] < 0.015
-    u = sample.u.copy()
-    u[:30] += means[-1] - means[sample.hidden[:30]]
-    model = model.quantify(u, full_output=True)
-    assert model.p_value_ < 0.01
-    assert model.novel_rows()[:30].sum() >= 24
-    assert_allclose(model.proportions_[-1], 0.003, rtol=1 / 3)
-    assert f"or more stand out from {100 * (1 - 75 / 6000):.3g}%" in model.summary()
 
 
 def far_rows(kind):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import samples
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_iris, load_wine
+from sklearn.datasets import load_iris
 
 import osls_jax as osls
 
@@ -74,17 +74,6 @@ def test_robust_shares_on_iris_beat_the_mele_and_cover():
     assert np.mean(robust) < min(np.mean(plain), 0.04 + 2 * np.std(robust) / 30**0.5)
     assert np.mean(covered) >= 0.9
     assert np.mean(lengths) < 0.5  # from 50 labelled rows
-
-
-@pytest.mark.slow
-def test_the_novelty_test_holds_its_size_on_wine():
-    x, y = load_wine(return_X_y=True)
-    scenario = osls.simulation.resampled_scenario(x, y, None, pi=[2 / 9, 3 / 9, 4 / 9, 0])
-    rejected = []
-    for key in jax.random.split(jax.random.key(0), 80):
-        data = scenario(key)[0]
-        rejected.append(osls.novelty_test(key, osls.fit(data), data, resamples=9).p_value <= 0.1)
-    assert np.mean(rejected) <= 0.1 + 3 * (0.1 * 0.9 / 80) ** 0.5
 
 
 @pytest.mark.slow

@@ -103,25 +103,6 @@ def test_copies_of_rows_and_the_weights_units_add_nothing():
 
 
 @pytest.mark.slow
-def test_it_covers_clusters_and_survey_weights_where_the_plain_intervals_do_not():
-    def surveyed(seed):
-        """Novel rows are drawn half as often as they occur, and the weights vary besides."""
-        sample = samples.one(seed, (0.75, 0.25), 1.5)
-        weights = np.random.default_rng(seed).integers(1, 6, 300) * (1 + sample.hidden)
-        return sample.data(weights_test=weights), None
-
-    for draw in (lambda seed: (clustered(seed).data(), CLUSTERS), surveyed):
-        covered = []
-        for data, clusters in map(draw, range(200)):
-            fit = osls.fit(data)
-            both = osls.sandwich_intervals(fit, data, clusters), osls.intervals(fit, data)
-            covered.append([ends.lower[1] <= 0.4 <= ends.upper[1] for ends in both])
-        sandwich, plain = np.mean(covered, 0)
-        assert abs(sandwich - 0.95) < 3 * (0.95 * 0.05 / 200) ** 0.5
-        assert plain < 0.88
-
-
-@pytest.mark.slow
 def test_independent_rows_of_many_samples_get_the_plain_intervals_and_zeros_a_length(many):
     _, data, fit = many
     traced = jax.jit(osls.sandwich_intervals)

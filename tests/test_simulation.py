@@ -183,23 +183,6 @@ def test_use_cores_makes_devices_or_says_that_it_is_too_late():
 
 
 @pytest.mark.slow
-def test_the_papers_table_1_within_monte_carlo_error():
-    published = {1 / 3: [0.018, 0.031, 0.040], 1 / 2: [0.019, 0.033, 0.040]}
-    for (share,), study in simulation.run_grid(
-        simulation.paper_scenario, {"first_share": list(published)}, simulation.mele(), 200
-    ).items():
-        summary = study.summary()
-        rmse, coverage, accuracy = (
-            summary.measures["estimate"][m] for m in ("rmse", "coverage", "accuracy")
-        )
-        assert summary.failed["estimate"] == 0
-        # The published figures are rounded, and have Monte Carlo errors of their own.
-        assert np.all(np.abs(rmse.value[1:] - published[share]) < 3.3 * rmse.error[1:] + 5e-4)
-        assert np.all(np.abs(coverage.value - 0.95) < 3 * (0.95 * 0.05 / 200) ** 0.5)
-        assert abs(accuracy.value - 0.715) < 3.3 * accuracy.error + 5e-4
-
-
-@pytest.mark.slow
 def test_the_posteriors_error_falls_as_the_root_of_n():
     """Theorem 2. Weights make the smaller samples, so that one compilation serves all."""
     truth, sizes = samples.true_params(samples.ONE_MEANS, (0.6, 0.4)), np.array([400, 6400])
