@@ -25,7 +25,7 @@ import pytest
 import samples
 
 import osls_jax as osls
-from osls_jax._runtime import programs
+from osls_jax._runtime import compiling, programs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -33,6 +33,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes millions of objects, and lowering would record where each one was made.
 gc.set_threshold(100_000, 20, 20)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# The flags above leave everything unoptimised, so one program can serve the core and a front end.
+UNOPTIMISED, compiling._UNOPTIMISED = compiling._UNOPTIMISED, {}
 
 hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None
@@ -41,10 +43,9 @@ hypothesis.settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _shared_compilations(tmp_path_factory):
-    """Compiling takes most of the time, so workers and subprocesses share what they compile."""
-    base = tmp_path_factory.getbasetemp()
-    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+def _shared_compilations(pytestconfig):
+    """Compiling takes most of the time, so workers, subprocesses and later runs share it."""
+    shared = pytestconfig.cache.mkdir("compiled")
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
     jax.config.update("jax_compilation_cache_dir", cache)
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.15")

@@ -107,6 +107,7 @@ def clipped(limit, how):
     "how", ["argument", "closure", "primitive", "callback", "module", "class", "unreadable"]
 )
 @pytest.mark.parametrize("upgraded", [False, True])
+@pytest.mark.slow
 def test_studies_that_differ_only_in_rare_replicates_are_not_joined(
     tmp_path, monkeypatch, how, upgraded
 ):

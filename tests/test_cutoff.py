@@ -34,6 +34,7 @@ def test_where_the_class_is_plain_it_is_the_papers(case):
         osls.intervals(fit, data, cutoff="chi")
 
 
+@pytest.mark.slow
 def test_the_ratio_at_an_end_is_the_cutoff_of_the_formula():
     fit, data = fitted(samples.one(0, (0.85, 0.15)))
     at_zero, critical = float(osls.elr(fit, data, 1, 0.0)), stats.chi2.ppf(0.95, 9)
@@ -43,6 +44,7 @@ def test_the_ratio_at_an_end_is_the_cutoff_of_the_formula():
     assert_allclose(osls.elr(fit, data, 1, ends), expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_with_no_class_shown_the_intervals_span_those_of_the_closed_set():
     fit, data = fitted(samples.three(0, NONE_NOVEL))
     found = osls.intervals(fit, data)

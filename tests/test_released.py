@@ -43,7 +43,9 @@ def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_p
             assert not [part for part in set(now[name]) - set(parts) if part.endswith(" required")]
 
 
-@pytest.mark.parametrize("kind", PINS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (not k.startswith("v4"))) for k in PINS]
+)
 @pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning", "ignore:Trying to unpickle")
 def test_a_released_pickle_answers_as_it_did_and_again_once_it_is_stored_anew(kind):
     raw, rows, expected = PINS[kind]
@@ -93,6 +95,7 @@ def test_a_released_file_of_checks_gives_the_answer_that_it_gave():
 
 
 @pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning", "ignore:Trying to unpickle")
+@pytest.mark.slow
 def test_a_released_estimator_finds_its_tipping_point_and_a_released_result_says_how_to():
     model = pickle.loads(PINS["v4, auto, checked"][0])
     assert_allclose(model.sensitivity([0, model.tipping_point_]), [model.at_least_, 0])

@@ -204,6 +204,7 @@ def test_a_class_of_two_rows_is_set_aside_by_the_method_itself(method):
     assert 1 not in found.classify(sample.u)
 
 
+@pytest.mark.slow
 def test_with_one_known_class_the_rows_own_chances_are_calibrated():
     """In many features the kernel could learn each row's guessed class by heart."""
     x, benign = load_breast_cancer(return_X_y=True)

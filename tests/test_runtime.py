@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 
+import conftest
 import jax
 import numpy as np
 import pytest
@@ -107,7 +108,8 @@ def test_mapping_ahead_keeps_the_callers_settings(setting):
         assert list(cores.map_on_threads(seen, range(4), 2)) == [seen(0)] * 4
 
 
-def test_a_quickly_compiled_function_of_constants_works_within_a_callers_jit():
+def test_a_quickly_compiled_function_of_constants_works_within_a_callers_jit(monkeypatch):
+    monkeypatch.setattr(compiling, "_UNOPTIMISED", conftest.UNOPTIMISED)
     double = compiling.jit(lambda x: 2 * x)
     assert double(np.float64(3)) == 6
     assert jax.jit(lambda y: y + double(np.float64(3)))(1.0) == 7

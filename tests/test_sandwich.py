@@ -49,6 +49,7 @@ def test_fractional_weights_are_refused_and_counts_are_not(one):
 
 @pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning")
 @pytest.mark.parametrize("estimate", ["mele", "robust"])
+@pytest.mark.slow
 def test_survey_weights_do_not_make_the_estimator_surer_than_its_rows(one, estimate):
     sample, model = one[0], OpenSetClassifier(estimate=estimate)
     weights = {"sample_weight": np.full(200, 99.5), "sample_weight_unlabeled": np.full(300, 99.5)}

@@ -35,7 +35,7 @@ def test_a_record_has_every_field_of_its_class(name):
 
 @pytest.mark.parametrize("many", [False, True])
 def test_an_estimator_stores_its_record_under_public_names(many):
-    x, y, u, hidden, sample = cohorts.rows_of([0.1, 0.3])
+    x, y, u, hidden, sample = cohorts.rows_of([0.1, 0.3], 200)
     model = cohorts.fitted(x, y, u, hidden, sample if many else None, estimate="drift")
     rows = model.rows_to_check(30)
     model.add_checks(rows, hidden[rows])

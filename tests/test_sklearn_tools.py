@@ -127,6 +127,7 @@ def test_a_fitted_model_can_be_calibrated_on_rows_of_every_class(three):
     assert np.mean(calibrated.predict(sample.u) == fit.classify(sample.u)) > 0.9
 
 
+@pytest.mark.slow
 def test_unlabelled_rows_as_many_as_the_labelled_stay_whole_in_a_tuple(three):
     sample, u = three[0], three[0].u[:300]
 

@@ -118,6 +118,7 @@ def test_every_estimate_that_holds_rows_out_sets_a_misspelt_label_aside(estimate
 
 
 @pytest.mark.parametrize("by", [[], ["--by=site"]])
+@pytest.mark.slow
 def test_the_command_sets_aside_a_misspelt_label_and_a_row_number(
     tmp_path, capsys, monkeypatch, by
 ):

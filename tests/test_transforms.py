@@ -138,18 +138,20 @@ def test_float32_can_hold_a_share_at_zero(three, known):
     assert_allclose(fit.objective, expected.objective, atol=1e-2)
 
 
-@pytest.mark.parametrize("work", ["fit", "lbfgs", "intervals", "robust", "others", "study"])
+@pytest.mark.parametrize(
+    "work",
+    ["study", *(pytest.param(w, marks=pytest.mark.slow) for w in ("lbfgs", "robust", "others"))],
+)
 def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
     with enable_x64(False):
         data = samples.three().data()
         task = Task.of(simulation.paper_scenario(), simulation.mele(), 0)
         mesh = Mesh(np.array(jax.devices()), (AXIS,))
         function = {
-            "fit": lambda: osls.fit(data).params.pi,
             "lbfgs": lambda: osls.fit(data, method="lbfgs").params.pi,
-            "intervals": lambda: osls.intervals(osls.fit(data), data).lower,
             "robust": lambda: osls.robust_proportions(jax.random.key(0), samples.small().data()).pi,
             "others": lambda: others(data),
+            # A study of the MELE holds `fit` and `intervals`.
             "study": lambda: batch(task, jnp.int32(0), mesh=mesh, width=4, depth=1),
         }[work]
         text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])().mlir_module()
