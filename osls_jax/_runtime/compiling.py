@@ -22,7 +22,11 @@ R = TypeVar("R")
 _QUICK: dict[str, Any] = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 )
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# Splitting so little work among threads costs a third more. XLA refuses an option that it has
+# dropped, so this one goes only to the versions that it was tried with.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_parallel_codegen_split_count": 1} if jax.__version_info__ < (0, 13) else {}
+)
 _FEW_ROWS = 10_000  # up to which only a solver's loops repay the time that optimising takes
 
 

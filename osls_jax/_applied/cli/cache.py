@@ -32,6 +32,9 @@ def use_cache() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             # A damaged entry is compiled again, which is nothing for the user to act on.
             warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
+            # Some versions of XLA log an error for each entry, taking a hint for an instruction.
+            level = jax.config.values["jax_logging_level"] or "CRITICAL"
+            jax.config.update("jax_logging_level", level)
 
 
 def _is_private(path: Path) -> bool:
