@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from osls_jax._core.model.data import Data, pooled_features, pooled_weights, sample_weights
 from osls_jax._core.model.design import standardise
+from osls_jax._core.model.factors import eigh, orthonormal
 from osls_jax._core.model.numerics import dot
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
@@ -52,14 +53,14 @@ class Projection(NamedTuple):
         members, _, residuals = within_classes(z, data)
         z -= dot(z, shares)[:, None]
         within = jnp.nan_to_num(dot(residuals * members.sum(0)[None], residuals.T))
-        variances, turn = jnp.linalg.eigh(within)
+        variances, turn = eigh(within)
         # With few rows for each feature, the thinnest directions are thin by chance.
         shrinkage = _SHRINKAGE + len(z) / (data.weights_train > 0).sum(dtype=z.dtype)
         variances = jnp.maximum(variances, 0) + shrinkage * variances.mean() + LEAST_VARIANCE
         axes = turn.T * lax.rsqrt(variances)[:, None]
         spread = dot(axes, dot(jnp.nan_to_num(dot(z * shares[None], z.T)), axes.T))
         width = max(_WIDTH, min(data.num_known, 2 * _WIDTH))
-        axes = dot(jnp.linalg.eigh(spread)[1].T[::-1][:width], axes)
+        axes = dot(eigh(spread)[1].T[::-1][:width], axes)
         unit = jnp.sqrt((dot(axes, within) * axes).sum(1).mean() + LEAST_VARIANCE)
         return first._replace(axes=dot(axes, first.axes) / unit)
 
@@ -89,7 +90,7 @@ def leading_subspace(z: Float[Array, "q N"], weights: Float[Array, "N"], width: 
         return jnp.eye(len(z), dtype=z.dtype)
 
     def improve(_: Array, basis: Array) -> Array:
-        return jnp.linalg.qr(dot(z, dot(z.T, basis) * weights[:, None]))[0]
+        return orthonormal(dot(z, dot(z.T, basis) * weights[:, None]))
 
     start = np.random.default_rng(0).normal(size=(len(z), width))  # any in general position will do
     return lax.fori_loop(0, _ITERATIONS, improve, jnp.asarray(start, z.dtype)).T

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from osls_jax._core.model import checks, names
 from osls_jax._core.model.data import Data, check_data
 from osls_jax._core.model.design import make_design
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import nan_if
 from osls_jax._core.model.params import Params
 from osls_jax._core.model.problems import TiedShares, expected_sizes, offset, split
@@ -45,6 +46,7 @@ def mul_pu(data: Data, pi: Any, ridge: ArrayLike = 0.01, *, lasso: ArrayLike = 0
     return names.like(data, _mul_pu(data, shares, *penalties))
 
 
+@maskable
 @jit(iterative=True)
 def _mul_pu(data: Data, pi: Array, ridge: Array, lasso: Array | None) -> Result:
     solver = Size.of(data).solver(lasso=lasso)

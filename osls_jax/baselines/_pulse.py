@@ -15,7 +15,7 @@ from osls_jax._core.model import checks, folds, names
 from osls_jax._core.model.data import Data, check_data, data_status, pooled_features, pooled_weights
 from osls_jax._core.model.derivatives import without_derivative
 from osls_jax._core.model.design import standardise
-from osls_jax._core.model.numerics import select
+from osls_jax._core.model.numerics import select, solve_definite
 from osls_jax._core.model.status import Status, first_status
 from osls_jax._methods import weighted
 from osls_jax._methods.result import Result
@@ -153,7 +153,7 @@ def _calibrated(network: Network, held: _Rows) -> Network:
         return (held.weights * losses).sum() + 2 * (change**2).sum()
 
     def newton(_: Array, change: Array) -> Array:
-        step = jnp.linalg.solve(jax.hessian(loss)(change), jax.grad(loss)(change))
+        step = solve_definite(jax.hessian(loss)(change), jax.grad(loss)(change))
         return change - step / jnp.maximum(2 * jnp.abs(step).max(), 1)
 
     change = lax.fori_loop(0, 4, newton, jnp.zeros(2 * logits.shape[1], logits.dtype))

@@ -13,7 +13,13 @@ from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.making import bundle
 from osls_jax._stored.schema import stored_as
-from osls_jax.simulation._scenarios import Scenario, apportion, off_the_devices, shares_of
+from osls_jax.simulation._scenarios import (
+    Scenario,
+    chosen_by,
+    labelled_classes,
+    off_the_devices,
+    shares_of,
+)
 from osls_jax.simulation._truth import Truth
 
 PAPER_MEANS = (
@@ -74,7 +80,8 @@ def gaussian_scenario(
     """Normal classes. The model holds in linear features exactly when the covariances are equal.
 
     Every argument but the whole numbers may be traced. The rows are differentiable in `means`,
-    `covariances`, `drift` and `correlation`, but their classes are not in the shares.
+    `covariances` and `drift`. The shares and `correlation` choose their classes, so a gradient of
+    the rows in those raises.
 
     Args:
         means: (K+M, q), the novel classes last.
@@ -102,9 +109,8 @@ def gaussian_scenario(
     if (known := classes - checks.count(num_novel, "num_novel", 1)) < 1:
         raise ValueError("means has too few rows; give one for each known class, then each novel.")
     train_shares = np.full(known, 1 / known) if train_shares is None else train_shares
-    counts = apportion(shares_of(train_shares, (known,), "train_shares"), checks.count(n, "n", 1))
-    if not checks.is_traced(counts) and not counts.all():
-        raise ValueError(f"Class {counts.argmin()} gets no labelled rows; raise n or its share.")
+    train_shares = shares_of(train_shares, (known,), "train_shares")
+    y_train = labelled_classes(train_shares, n)
     samples = checks.numeric(pi, "pi").shape[:-1][:1]
     if checks.count(checked, "checked", 0) > m:
         raise ValueError(f"checked is {checked}; give at most the {m} rows of a sample.")
@@ -113,10 +119,10 @@ def gaussian_scenario(
     if not is_clustered and (checks.is_traced(correlation) or correlation):
         raise ValueError("correlation is that within a cluster; give a cluster_size over 1 too.")
     scenario = _Gaussian(
-        jnp.asarray(means),
+        chosen_by("train_shares", train_shares, jnp.asarray(means)),
         None if covariances is None else jnp.asarray(_roots(covariances, classes, width)),
         jnp.asarray(shares_of(pi, (*samples, classes), "pi")),
-        jnp.asarray((np.arange(n)[:, None] >= counts.cumsum()[None]).sum(1), jnp.int32),
+        y_train,
         m,
         checks.count(validation, "validation", 0),
         None if drift is None else jnp.asarray(_drift(drift, (*samples, known, width))),
@@ -205,7 +211,9 @@ class _Gaussian:
         if self.roots is not None:
             every = jnp.einsum("kab,ib->kia", self.roots, noise, precision="highest")
             noise = every[classes, jnp.arange(len(classes))]
-        return self.means[classes] + noise
+        return chosen_by(
+            "pi or correlation", (self.pi, self.correlation), self.means[classes] + noise
+        )
 
     def _normal(self, key: PRNGKeyArray, rows: int, width: int) -> Array:
         own = jax.random.normal(key, (rows, width), self.means.dtype)
@@ -241,7 +249,8 @@ def _roots(covariances: Any, classes: int, width: int) -> Any:
             f"{classes} of them."
         )
     if checks.is_traced(matrices):  # one that is not positive definite gives NaN, and so a status
-        return jnp.broadcast_to(jnp.linalg.cholesky(matrices), (classes, width, width))
+        roots = jax.lax.map(jnp.linalg.cholesky, matrices.reshape(-1, width, width))  # see factors
+        return jnp.broadcast_to(roots, (classes, width, width))
     if not np.allclose(matrices, matrices.mT) or np.linalg.eigvalsh(matrices).min() <= 0:
         raise ValueError("covariances must be symmetric and positive definite.")
     return np.broadcast_to(np.linalg.cholesky(matrices), (classes, width, width))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.derivatives import without_derivative
 from osls_jax._core.model.folds import shuffled_order
 from osls_jax._core.model.making import bundle, make_data
 from osls_jax._stored.schema import stored_as
@@ -140,6 +141,20 @@ def shares_of(value: Any, shape: tuple[int, ...], name: str) -> Any:
         shown = f"of shape {shares.shape}" if is_traced else shares.tolist()
         raise ValueError(f"{name} is {shown}; give {shape[-1]} shares that sum to 1.")
     return shares / sums
+
+
+def labelled_classes(shares: Any, n: int) -> Int[Array, "n"]:
+    """The classes of the labelled rows, in order and in fixed numbers."""
+    counts = apportion(shares, checks.count(n, "n", 1))
+    if not checks.is_traced(counts) and not counts.all():
+        raise ValueError(f"Class {counts.argmin()} gets no labelled rows; raise n or its share.")
+    return jnp.asarray((np.arange(n)[:, None] >= counts.cumsum()[None]).sum(1), jnp.int32)
+
+
+def chosen_by(name: str, settings: Any, rows: Array) -> Array:
+    """The rows, which raise if they are differentiated in the settings that chose their classes."""
+    what = f"A row's class, as a function of {name},"
+    return rows + without_derivative(what, lambda _: jnp.zeros((), rows.dtype), settings)
 
 
 def apportion(shares: Any, total: int) -> Any:

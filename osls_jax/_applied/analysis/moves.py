@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from osls_jax._applied.analysis.contrast import LEAST_ROWS, Standardised
 from osls_jax._core.model.data import Data, pooled_weights, sample_weights
+from osls_jax._core.model.factors import eigh
 from osls_jax._core.model.numerics import dot
 from osls_jax._methods.drift.student import inverse_roots, lengths, log_determinants
 from osls_jax._methods.projection import LEAST_VARIANCE, leading_subspace
@@ -87,5 +88,5 @@ def _leading_axes(x: Float[Array, "q N"], weights: Float[Array, "N"]) -> Float[A
         return jnp.eye(len(x), dtype=x.dtype)
     basis = leading_subspace(x, weights, 2 * _WIDTH)  # twice as many converge sooner
     z = dot(basis, x)
-    turn = jnp.linalg.eigh(jnp.nan_to_num(dot(z * weights[None], z.T)))[1]
+    turn = eigh(jnp.nan_to_num(dot(z * weights[None], z.T)))[1]
     return dot(turn[:, -_WIDTH:].T, basis)

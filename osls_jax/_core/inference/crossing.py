@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from osls_jax._core.inference.lines import Line, ShareLine, Tangent
-from osls_jax._core.model.numerics import select
+from osls_jax._core.model.numerics import select, while_loop
 from osls_jax._core.model.problems import Profile
 from osls_jax._core.model.status import Status, first_status, succeeded
 from osls_jax._core.solvers import lockstep, newton
@@ -83,7 +83,7 @@ def find_crossings(profile: Profile, ends: End, top: Array, solver: Solver) -> C
         narrow, its_top = lockstep.rounded((profile, top))
 
         def roughly(pair: tuple[End, _State]) -> _State:
-            return _follow(narrow, *pair, its_top, lockstep.maximise, _ROUGH)
+            return _follow(narrow, *pair, its_top, lockstep.maximise, _ROUGH, together=True)
 
         found = lockstep.together(roughly, lockstep.rounded((ends, states)), narrow.design)
         states = jax.vmap(_resumed)(ends, states, lockstep.rounded(found, top.dtype))
@@ -133,6 +133,7 @@ def _follow(
     top: Array,
     maximise: Maximise,
     effort: _Effort,
+    together: bool = False,
 ) -> _State:
     """Solve √R = bound by Newton's method, with a bracket as safeguard."""
     (line, _, bound, side), noise = end, profile.design.tolerance
@@ -181,4 +182,4 @@ def _follow(
     def unfinished(state: _State) -> Array:
         return (state.end.status == Status.STEP_LIMIT) & (state.solves < effort.solves)
 
-    return lax.while_loop(unfinished, solve, state)
+    return while_loop(unfinished, solve, state, together)

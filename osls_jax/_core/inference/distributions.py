@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data, pooled_features
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import dot, epsilon
 from osls_jax._core.model.params import Params, check_params
 from osls_jax._core.model.profile import masses_of
@@ -30,7 +31,7 @@ def masses(params: Params, data: Data) -> Float[Array, "C N"]:
 
 def means(params: Params, data: Data) -> Float[Array, "C q"]:
     """The mean of every feature in every class."""
-    return dot(masses(params, data), pooled_features(data))
+    return _means(masses(params, data), pooled_features(data))
 
 
 def cdf(params: Params, data: Data, points: Any) -> Float[Array, "C points"]:
@@ -61,9 +62,16 @@ def quantiles(params: Params, data: Data, levels: Any) -> Float[Array, "C levels
     return _quantiles(weights, pooled_features(data), checks.cast(levels, weights.dtype))
 
 
-_masses = jit(masses_of)
+_masses = maskable(jit(masses_of))
 
 
+@maskable
+@jit
+def _means(weights: Array, x: Array) -> Array:
+    return dot(weights, x)
+
+
+@maskable
 @jit
 def _cdf(weights: Array, x: Array, points: Array) -> Array:
     def at(point: Array) -> Array:

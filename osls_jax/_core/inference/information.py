@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import block_diag, cho_solve
+from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
@@ -15,7 +15,9 @@ from osls_jax._core.inference.intervals import checked_quantile
 from osls_jax._core.model import likelihood
 from osls_jax._core.model.arrow import diagonal_matrices
 from osls_jax._core.model.data import Data, pooled_features, pooled_weights
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.factors import cholesky
+from osls_jax._core.model.masking import maskable
+from osls_jax._core.model.numerics import differentiable_solve, dot
 from osls_jax._core.model.params import Params, check_params, log_ratios, novel_classes
 from osls_jax._core.model.profile import log_el_of_ratios
 from osls_jax._core.model.status import Status, first_status
@@ -100,6 +102,7 @@ def _require_dense(params: Params, data: Data, purpose: str) -> None:
     choice.require_dense(size, purpose, "use osls_jax.intervals, which forms no such matrix")
 
 
+@maskable
 @jit
 def _information(params: Params, data: Data) -> Array:
     return -_hessian(params, pooled_features(data), data) / pooled_weights(data).sum()
@@ -128,6 +131,7 @@ def _by_columns(function: Callable[[Array], Array], x: Array, columns: int) -> A
     return lax.map(linear, jnp.eye(len(x), dtype=x.dtype), batch_size=columns)
 
 
+@maskable
 @jit
 def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     """θ̂, its covariance and a status. The inverse is taken in whitened coordinates."""
@@ -147,12 +151,12 @@ def _covariance(fit: Fit, data: Data) -> tuple[Params, Array, Array]:
     barred = block_diag(0 * identity, _along_diagonal(diagonal_matrices(1 + 0 * free) - moves))
     curvature = dot(lift.T, dot(curvature, lift)) + design.size * barred
     lowered = curvature - flatness(design) * jnp.eye(len(curvature), dtype=identity.dtype)
-    singular = jnp.isnan(jnp.linalg.cholesky(lax.stop_gradient(lowered))).any()
+    singular = jnp.isnan(cholesky(lax.stop_gradient(lowered))).any()
 
     kept = basis._replace(whitening=jnp.where(basis.redundant[None], 0, basis.whitening))
     rows = kept.to_user(Params(identity[: len(design.ridge), : len(design.ridge)], free)).gamma
     lift = dot(block_diag(*[rows.T] * others, jnp.eye(shares, dtype=rows.dtype)), lift)
-    matrix = dot(lift, cho_solve((jnp.linalg.cholesky(curvature), True), lift.T))
+    matrix = dot(lift, differentiable_solve(curvature, lift.T))
 
     undetermined = (jnp.abs(basis.whitening - kept.whitening) > 1e-3).any(1)
     undetermined = jnp.pad(jnp.tile(jnp.pad(undetermined, (1, 0)), others), (0, shares))
@@ -172,6 +176,7 @@ def _along_diagonal(blocks: Float[Array, "S a b"]) -> Float[Array, "S*a S*b"]:
     return (same * blocks[:, :, None]).reshape(len(blocks) * blocks.shape[1], -1)
 
 
+@maskable
 @jit
 def _wald(fit: Fit, data: Data, z: Array) -> Wald:
     estimate, matrix, status = _covariance(fit, data)

@@ -18,6 +18,7 @@ from osls_jax._core.inference.lines import Line, ShareLine
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.implicit import LinearMap, implicit_root
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import select, take
 from osls_jax._core.model.problems import Profile
 from osls_jax._core.model.status import Status, first_status
@@ -145,6 +146,7 @@ def normal_quantile(level: Array) -> Array:
     return jnp.where((level > 0) & (level < 1), 2**0.5 * lax.erf_inv(level), jnp.nan)
 
 
+@maskable
 @jit(iterative=True)
 def intervals_within(
     fit: Fit, data: Data, z: Array, scale: Array | None = None, *, cutoff: Cutoff
@@ -170,6 +172,7 @@ def intervals_within(
     return _spanning(*in_each_region(of_region, fit, data, z, cutoff, scale))
 
 
+@maskable
 @jit(iterative=True)
 def _contrast_within(
     fit: Fit, data: Data, weights: Array, z: Array, *, cutoff: Cutoff

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from osls_jax._core.inference.anchor import Anchor, solver_of
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import with_value
 from osls_jax._core.model.params import Params, novel_classes
 from osls_jax._core.model.status import Status, first_status, reached_top
@@ -97,6 +98,7 @@ def elr(
     return ratio if full_output else ratio.value
 
 
+@maskable
 @jit(iterative=True)
 def _elr(fit: Fit, data: Data, k: Array, values: Array, *, method: str) -> Ratio:
     anchor = Anchor.of(fit, data, solver_of(fit, data, method))

@@ -25,8 +25,14 @@ def without_derivative(name: str, function: Callable[..., T], *arguments: Any) -
     if not traced:
         return function(*arguments)
     fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if checks.is_traced(a) else a, arguments)
-    zero = _zero(name, traced)
+    zero = _zero(name, copies(traced))
     return jax.tree.map(lambda a: a + zero.astype(a.dtype) if _real(a) else a, function(*fixed))
+
+
+@jax.jit
+def copies(arrays: T) -> T:
+    """For a `custom_jvp`, which jax 0.10 cannot give NumPy's arrays from a `vmap` under `jit`."""
+    return jax.tree.map(jnp.copy, arrays)
 
 
 def _real(leaf: Any) -> bool:
@@ -35,9 +41,9 @@ def _real(leaf: Any) -> bool:
 
 def _refuse(*_: Any, name: str) -> NoReturn:
     raise TypeError(
-        f"{name} is not differentiable, since its result comes from counts and choices. "
-        "Differentiate osls_jax.fit or methods.Mele instead, or pass its data through "
-        "jax.lax.stop_gradient."
+        f"{name} is not differentiable, since its result comes from counts and choices. Pass what "
+        "it is given through jax.lax.stop_gradient. Of the estimators, osls_jax.fit and "
+        "methods.Mele have derivatives."
     )
 
 

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._core.model.data import Data, pooled_features, pooled_weights, sample_weights
+from osls_jax._core.model.factors import eigh
 from osls_jax._core.model.numerics import dot, epsilon, transposed
 from osls_jax._core.model.params import Params
 from osls_jax._core.model.samples import Samples
@@ -183,7 +184,7 @@ def _whitening(
     # Any invertible whitening gives the same fit, so no derivative need pass through this one.
     fixed = lax.stop_gradient(standard)
     correlations = dot(fixed, transposed(fixed * lax.stop_gradient(shares)[None]))
-    variances, axes = jnp.linalg.eigh(jnp.nan_to_num(correlations))
+    variances, axes = eigh(jnp.nan_to_num(correlations))
     redundant = variances <= 8 * epsilon(variances.dtype) * variances[-1]
     # The penalty is curvature too; counting it keeps nearly redundant directions in scale.
     stiffness = jnp.where(redundant, 1, variances + lax.stop_gradient(ridge / weights.sum()))

@@ -10,6 +10,7 @@ from osls_jax._core.model.data import (
     pooled_weights,
     sample_weights,
 )
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import dot
 from osls_jax._core.model.params import Params, check_params, log_ratios, mixture_terms
 from osls_jax._core.model.status import Status
@@ -34,6 +35,7 @@ def held_out_log_likelihood(params: Params, data: Data) -> Float[Array, ""]:
     return _held_out(check_params(params, data), data)
 
 
+@maskable
 @jit
 def _held_out(params: Params, data: Data) -> Array:
     (labelled, unlabelled), weights = sample_weights(data), pooled_weights(data)

@@ -38,6 +38,40 @@ def solve_definite(matrix: Array, b: Array) -> Array:
     return backward(factor, forward(factor, b.reshape(len(b), -1))).reshape(b.shape)
 
 
+def differentiable_solve(matrix: Array, b: Array) -> Array:
+    """`solve_definite`, with derivatives of any order in either mode."""
+    fixed = lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), b, lambda _, own: solve_definite(fixed, own), symmetric=True
+    )
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """Whether it holds anywhere in the nearest `vmap`. A named axis would fail in `shard_map`."""
+    return flag
+
+
+in_any_member.def_vmap(lambda _, __, flags: (flags.any(0), False))
+
+
+def while_loop(
+    unfinished: Callable[[T], Array], step: Callable[[T], T], state: T, lockstep: bool
+) -> T:
+    """`lax.while_loop`, which in lock-step is within a `vmap` of ours.
+
+    That is one loop until every member has finished, as `vmap` would make it. Written out, it also
+    passes `checkify`.
+    """
+    if not lockstep:
+        return lax.while_loop(unfinished, step, state)
+    return lax.while_loop(
+        lambda own: in_any_member(unfinished(own)),
+        lambda own: select(unfinished(own), step(own), own),
+        state,
+    )
+
+
 def transposed(matrix: Array) -> Array:
     """`matrix.T`, moved in memory too. Left alone, XLA would move it again at every use."""
     return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from osls_jax._core.model import checks
 from osls_jax._core.model.codes import whole_numbers
 from osls_jax._core.model.data import Data, check_classes, check_data, shares_shape
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import dot
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
@@ -163,6 +164,7 @@ def _of_rows(pi: Array, sample: Array | None) -> Float[Array, "C #rows"]:
     return jnp.where(((sample >= 0) & (sample < len(pi)))[None], pi.T[:, sample], jnp.nan)
 
 
+@maskable
 @jit
 def _log_posterior(params: Params, x: Array, sample: Array | None) -> Array:
     pi = _of_rows(params.pi, sample)
@@ -170,6 +172,7 @@ def _log_posterior(params: Params, x: Array, sample: Array | None) -> Array:
     return jax.nn.log_softmax(priors + log_ratios(params.gamma, x), 0).T
 
 
+@maskable
 @jit
 def _posterior(params: Params, x: Array, sample: Array | None) -> Array:
     terms, _ = mixture_terms(_of_rows(params.pi, sample), log_ratios(params.gamma, x))

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from osls_jax._core.model.data import (
@@ -15,7 +14,8 @@ from osls_jax._core.model.data import (
     sample_weights,
 )
 from osls_jax._core.model.implicit import LinearMap, implicit_root
-from osls_jax._core.model.numerics import dot, epsilon, with_value
+from osls_jax._core.model.masking import maskable
+from osls_jax._core.model.numerics import dot, epsilon, solve_definite, with_value
 from osls_jax._core.model.params import Params, check_gamma, check_params, log_ratios, mixture_terms
 from osls_jax._core.model.samples import Samples
 from osls_jax._core.model.status import Status, first_status
@@ -67,12 +67,14 @@ def profile_log_el(params: Params, data: Data) -> Float[Array, ""]:
     return _profile_log_el(check_params(params, data, general=True), data)
 
 
+@maskable
 @jit(iterative=True)
 def _solve_lambda(gamma: Array, data: Data) -> Multiplier:
     constraints = _Constraints.of(log_ratios(gamma, pooled_features(data)), data)
     return _solve(constraints, data)
 
 
+@maskable
 @jit(iterative=True)
 def _profile_log_el(params: Params, data: Data) -> Array:
     ratios = log_ratios(params.gamma, pooled_features(data))
@@ -142,8 +144,7 @@ def _inverse_curvature(multiplier: Array, constraints: _Constraints) -> LinearMa
     # Two equal classes, or γ_k = 0, leave λ undetermined in a direction that does not affect ℓ.
     diagonal = jnp.diag(curvature)
     jitter = jnp.where(diagonal > 0, 16 * len(diagonal) * epsilon(diagonal.dtype) * diagonal, 1)
-    factor = jnp.linalg.cholesky(curvature + jnp.diag(jitter))
-    return lambda b: cho_solve((factor, True), b)
+    return lambda b: solve_definite(curvature + jnp.diag(jitter), b)
 
 
 def _solve(constraints: _Constraints, data: Data) -> Multiplier:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from osls_jax._core.model.data import Data, by_class
 from osls_jax._core.model.design import Design, make_design
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import epsilon, select
 from osls_jax._core.model.params import Params, check_params, novel_classes
 from osls_jax._core.model.problems import Point, Profile, TiedShares, e_step, hold, split
@@ -53,6 +54,7 @@ def em_step(params: Params, data: Data, ridge: ArrayLike = 0.01) -> tuple[Params
     return _em_step(params, data, arguments.check_ridge(ridge, data))
 
 
+@maskable
 @jit(iterative=True)
 def _em_step(params: Params, data: Data, ridge: Array) -> tuple[Params, StepInfo]:
     novel = novel_classes(params.gamma, data)

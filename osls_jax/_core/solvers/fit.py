@@ -15,6 +15,7 @@ from osls_jax._core.model import checks, names
 from osls_jax._core.model.data import Data, check_classes, check_data, is_papers
 from osls_jax._core.model.design import Design, make_design
 from osls_jax._core.model.likelihood import penalty
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import epsilon, nan_if, with_value
 from osls_jax._core.model.params import (
     Params,
@@ -230,6 +231,7 @@ def held_shares(known: Array | None, design: Design) -> Float[Array, "*S C"]:
     return jnp.full(design.shape, jnp.nan, design.size.dtype) if known is None else known
 
 
+@maskable
 @jit(iterative=True)
 def fit_checked(
     data: Data,

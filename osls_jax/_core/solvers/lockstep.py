@@ -23,7 +23,6 @@ from osls_jax._core.solvers.starts import Starts
 
 T = TypeVar("T")
 
-_AXIS = "lockstep"
 _TOLERANCE = 0.01  # of a gain. The step that follows squares it, which leaves one step to finish
 _MAX_STEPS = 100  # an ascent that needs more is crawling through rounding error
 _MAX_ENTRIES = 2**23  # members × pairs of classes × rows: wider batches only cost memory
@@ -65,12 +64,12 @@ def rounded(tree: T, dtype: DTypeLike = jnp.float32) -> T:
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree)
 
 
-maximise = functools.partial(newton.maximise, axis=_AXIS)  # for use within `together`
+maximise = functools.partial(newton.maximise, lockstep=True)  # for use within `together`
 
 
 def together(function: Callable[[Any], T], batch: Any, design: Design) -> T:
     """`jax.vmap(function)(batch)`, in parts if the rows are too many for that."""
-    count, mapped = len(jax.tree.leaves(batch)[0]), jax.vmap(function, axis_name=_AXIS)
+    count, mapped = len(jax.tree.leaves(batch)[0]), jax.vmap(function)
     fitting = _MAX_ENTRIES // (math.comb(len(design.labelled), 2) * len(design.weights))
     if fitting >= count:
         return mapped(batch)
@@ -93,8 +92,7 @@ def climb(problem: Problem, starts: Starts, max_steps: int) -> Ends:
     allowed = jnp.where(starts.separated, 0, min(max_steps, _MAX_STEPS))
 
     def joins(z: Array, converged: Array) -> Array:
-        others, found = lax.all_gather((z, converged), _AXIS)
-        return jnp.any(_near(z[None], others, design)[0] & found)
+        return _is_found(_signless(z, design), converged)
 
     def next_round(state: _State) -> _State:
         def one(index: Array) -> _Member:
@@ -129,10 +127,22 @@ def climb(problem: Problem, starts: Starts, max_steps: int) -> Ends:
 
 def _same(z: Array, reached: Array, design: Design) -> Bool[Array, "starts starts"]:
     """Which ends are one maximum."""
-    return _near(z, z, design) & reached[:, None] & reached[None]
+    return _near(jax.vmap(lambda own: _signless(own, design))(z)) & reached[:, None] & reached[None]
 
 
-def _near(these: Array, those: Array, design: Design) -> Bool[Array, "these those"]:
-    signless = is_share(those[0], design)[None]  # a share's root may have either sign
-    these, those = (jnp.where(signless, jnp.abs(z), z) for z in (these, those))
-    return jnp.abs(these[:, None] - those[None]).max(2) < _NEAR
+def _signless(z: Float[Array, "p"], design: Design) -> Float[Array, "p"]:
+    """A share's root may have either sign."""
+    return jnp.where(is_share(z, design), jnp.abs(z), z)
+
+
+def _near(z: Float[Array, "starts p"]) -> Bool[Array, "starts starts"]:
+    return jnp.abs(z[:, None] - z[None]).max(2) < _NEAR
+
+
+@jax.custom_batching.custom_vmap
+def _is_found(z: Array, converged: Array) -> Array:
+    """Whether some member of the nearest `vmap` has converged near this one's point."""
+    return converged
+
+
+_is_found.def_vmap(lambda _, __, z, found: (jnp.any(_near(z) & found.reshape(1, -1), 1), True))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from osls_jax._core.model import arrow
 from osls_jax._core.model.implicit import LinearMap
 from osls_jax._core.model.likelihood import Expansion
-from osls_jax._core.model.numerics import epsilon, select
+from osls_jax._core.model.numerics import epsilon, in_any_member, select, while_loop
 from osls_jax._core.model.problems import Problem
 from osls_jax._core.solvers.ascent import Ascent, Solver, flatness
 
@@ -48,7 +48,7 @@ def maximise(
     tolerance: Array | None = None,
     *,
     warm: ArrayLike = False,
-    axis: str | None = None,
+    lockstep: bool = False,
     joins: Callable[[Array, Array], Array] | None = None,
 ) -> Ascent:
     """Climb until an undamped step would gain less than `tolerance`, and then take that step.
@@ -56,8 +56,8 @@ def maximise(
     Convergence needs a negative definite Hessian, so a saddle is never taken for a maximum.
 
     Args:
-        axis: the name of a `vmap` whose members go on together until all have finished. For those
-            that finish first, the further steps are free.
+        lockstep: whether this is within a `vmap` whose members go on together until all have
+            finished. For those that finish first, the further steps are free.
         joins: given the next point and whether it is a maximum, whether it is one that another
             member has found. A step that gains little and ends there finishes the ascent too.
     """
@@ -80,7 +80,7 @@ def maximise(
         radius = jnp.where(change >= 0.25 * state.gain, radius, 0.4 * state.length)
         eased = jnp.where((state.gain < 0.1) & (state.steps >= 0), 0, state.damping / 10)
         damping = jnp.maximum(jnp.where(accept, eased, state.damping), floor)
-        damping, step, length = _propose(here, damping, metric, radius)
+        damping, step, length = _propose(here, damping, metric, radius, lockstep)
         gain = 0.5 * ((step * here.gradient).sum() + damping * length**2)
 
         # Once convergence is quadratic, the last two gains foretell what this step will leave.
@@ -95,7 +95,7 @@ def maximise(
     def unfinished(state: _State) -> Array:
         alive = (state.steps < 0) | jnp.isfinite(state.here.value + state.gain)
         going = alive & ~state.converged & (state.steps < max_steps)
-        return going if axis is None else lax.pmax(going.astype(jnp.int32), axis) > 0
+        return in_any_member(going) if lockstep else going
 
     # The first pass takes an empty step, so that the expansion is compiled only once.
     zeros, zero, no = jnp.zeros_like(start), jnp.zeros_like(floor), jnp.bool_(False)
@@ -124,7 +124,9 @@ def inverse_curvature(z: Array, problem: Problem, *, rough: bool = False) -> Lin
     return arrow.inverse(here.hessian, _propose(here, least, ones, jnp.inf).damping * ones)
 
 
-def _propose(here: Expansion, damping: Array, metric: Array, radius: ArrayLike) -> _Proposal:
+def _propose(
+    here: Expansion, damping: Array, metric: Array, radius: ArrayLike, lockstep: bool = False
+) -> _Proposal:
     """Raise the damping until the step goes uphill and stays within the radius.
 
     An attempt never touches the rows, so it costs a small part of what a failed step would.
@@ -144,7 +146,7 @@ def _propose(here: Expansion, damping: Array, metric: Array, radius: ArrayLike) 
 
     finite = jnp.isfinite(here.gradient.sum())
     nothing = (jnp.full_like(a, jnp.nan) for a in (here.gradient, damping))
-    return lax.while_loop(failed, attempt, (_Proposal(damping, *nothing), damping))[0]
+    return while_loop(failed, attempt, (_Proposal(damping, *nothing), damping), lockstep)[0]
 
 
 def _blank_hessian(problem: Problem, z: Array) -> arrow.Arrow | Array:

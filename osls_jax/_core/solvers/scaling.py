@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from osls_jax._core.model.factors import eigh
 from osls_jax._core.model.implicit import LinearMap
 from osls_jax._core.model.likelihood import RowTerms
 from osls_jax._core.model.numerics import dot
@@ -24,7 +25,7 @@ def scaling(z: Array, problem: Problem) -> LinearMap:
     classes, r = len(design.labelled), RowTerms.of(split(z, design)[0], design).r
     curvature = jnp.diag(dot(r, design.weights)) - dot(r * design.weights[None], r.T)
     basis = contrasts(classes, z.dtype)
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(dot(basis.T, dot(curvature, basis))))
+    values, vectors = eigh(jnp.nan_to_num(dot(basis.T, dot(curvature, basis))))
     modes = dot(basis[1:] - basis[:1], vectors)
     lengths = lax.rsqrt(values[:, None] + _LEAST_CURVATURE * design.size + design.ridge[None])
 

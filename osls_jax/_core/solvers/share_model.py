@@ -17,7 +17,9 @@ from jaxtyping import Array, Bool, Float, Int
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data, check_classes, check_data, shares_shape
 from osls_jax._core.model.design import Design, make_design
+from osls_jax._core.model.factors import svd
 from osls_jax._core.model.likelihood import SMALLEST_SHARE, Expansion, Shares
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import dot, epsilon, nan_if, select, take
 from osls_jax._core.model.params import Params
 from osls_jax._core.model.problems import Point, e_step, expand_through, split
@@ -187,6 +189,7 @@ class ShareModel(NamedTuple):
         return pi / pi.sum(-1, keepdims=True), barrier - dot(self.tilt, eta)
 
 
+@maskable
 @jit(iterative=True)
 def _fit(data: Data, ridge: Array, function: Closure, start: Array, *, novel: int) -> ShareModelFit:
     design, basis = make_design(data, ridge, novel=novel)
@@ -246,9 +249,7 @@ def _scale(function: Closure, start: Array, design: Design) -> Float[Array, "e e
     jacobian = jnp.nan_to_num(weights * jacobian).reshape(-1, len(start))
     lengths = jnp.linalg.norm(jacobian, axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1)
-    _, values, axes = jnp.linalg.svd(
-        jnp.pad(jacobian / lengths[None], ((0, len(start)), (0, 0))), full_matrices=False
-    )
+    _, values, axes = svd(jnp.pad(jacobian / lengths[None], ((0, len(start)), (0, 0))))
     # A direction that moves nothing at the start keeps the length that it has.
     values = jnp.where(values > epsilon(start.dtype) ** 0.75, values, 1)
     return axes.T / values[None] / lengths[:, None]

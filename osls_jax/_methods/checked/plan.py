@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._core.model import checks
+from osls_jax._core.model.derivatives import without_derivative
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
 
@@ -98,7 +99,8 @@ def plan_checks(key: PRNGKeyArray, posterior: Any, n: int, *, weights: Any = Non
         checks.require(sums, (abs(sums - 1) <= _SUMS_TO_ONE) | idle, "posterior.sum(1)", remedy)
     n = check_number(n, rows if checks.is_traced(weights) else int(np.count_nonzero(weights)))
     posterior, weights = checks.cast(posterior, dtype), checks.cast(weights, dtype)
-    return _first(draw(key, posterior, weights), n=n, num_known=posterior.shape[1] - 1)
+    drawn = without_derivative("plan_checks", draw, key, posterior, weights)
+    return _first(drawn, n=n, num_known=posterior.shape[1] - 1)
 
 
 def check_number(n: Any, left: int) -> int:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from osls_jax._core.model.factors import backward, cholesky, forward
 from osls_jax._core.model.numerics import dot, log
 from osls_jax._stored.schema import pytree
 
@@ -42,7 +42,7 @@ class Classes(NamedTuple):
     def stretch_from(self, other: "Classes") -> Float[Array, "C"]:
         """The Kullback–Leibler divergence that the scatters' difference would give normals."""
         roots, others = self.roots(), other.roots()
-        ratio = solve_triangular(others.mT, roots.mT, lower=False)
+        ratio = backward(others, roots.mT)
         return ((ratio**2).sum((1, 2)) - roots.shape[1]) / 2 - log_determinants(ratio)
 
 
@@ -77,9 +77,9 @@ def lengths(roots: Float[Array, "C d d"], vectors: Float[Array, "C d"]) -> Float
 
 def inverse_roots(covariances: Float[Array, "C d d"]) -> Float[Array, "C d d"]:
     """The inverses of their Cholesky factors."""
-    factors = jnp.linalg.cholesky(covariances)
+    factors = cholesky(covariances)
     identity = jnp.broadcast_to(jnp.eye(factors.shape[1], dtype=factors.dtype), factors.shape)
-    return solve_triangular(factors, identity, lower=True)
+    return forward(factors, identity)
 
 
 def log_determinants(triangles: Float[Array, "C d d"]) -> Float[Array, "C"]:

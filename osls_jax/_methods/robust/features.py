@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from osls_jax._core.model import folds
 from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.factors import cholesky, forward
 from osls_jax._core.model.numerics import dot, epsilon
 from osls_jax._methods import weighted
 from osls_jax._methods.neighbours import squared_distances
@@ -56,8 +56,8 @@ def make_features(key: PRNGKeyArray, data: Data) -> Features:
     both = used[chosen][:, None] & used[chosen][None]  # with few rows, some landmarks are padding
     landmarks, identity = z[:, chosen], jnp.eye(count, dtype=z.dtype)
     jitter = max(1e-5, 10 * _LANDMARKS * epsilon(z.dtype)) * identity
-    root = jnp.linalg.cholesky(jnp.where(both, matern(landmarks, landmarks), 0) + jitter)
-    whitening = jnp.where(both, jax.scipy.linalg.solve_triangular(root, identity, lower=True), 0)
+    root = cholesky(jnp.where(both, matern(landmarks, landmarks), 0) + jitter)
+    whitening = jnp.where(both, forward(root, identity), 0)
     kernel = Ridge.of(dot(whitening, matern(landmarks, z)), weights)
     return Features(z, projection, landmarks, whitening, Ridge.of(z, weights), kernel)
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from osls_jax._core.model.factors import eigh
 from osls_jax._core.model.numerics import dot, transposed
 from osls_jax._methods import weighted
 
@@ -52,7 +53,7 @@ class Ridge(NamedTuple):
         centre = weighted.mean(features, weights)
         centred = features - centre[:, None]
         scatter = jnp.nan_to_num(dot(centred * weights[None], centred.T))
-        variances, axes = jnp.linalg.eigh(scatter, symmetrize_input=False)
+        variances, axes = eigh(scatter)
         variances, rotated = jnp.maximum(variances, 0), dot(transposed(axes), centred)
         unit = variances.sum() / weights.sum() + 1e-12
         gains = 1 / (variances[None] + unit * jnp.asarray(_PENALTIES, unit.dtype)[:, None])
