@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 from osls_jax import simulation
-from osls_jax.simulation import Grid, Study, _checkpoint
+from osls_jax.simulation import Grid, Study, _origins
 
 
 def run(path, replicates=40, scenario=toy_study.scenario, estimator=toy_study.estimator, **options):
@@ -69,7 +69,7 @@ def test_other_settings_are_refused_and_nothing_is_overwritten(
     run(path)
     before = path.read_bytes()
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "_versions", lambda: {"jax": "later"})
+        monkeypatch.setattr(_origins, "_versions", lambda: {"jax": "later"})
     with pytest.raises(ValueError, match="left as it is"):
         run(path, 60, **change)
     assert path.read_bytes() == before
@@ -115,7 +115,7 @@ def test_studies_that_differ_only_in_rare_replicates_are_not_joined(
     first, second = (run(p, 400, estimator=clipped(x, how)) for p, x in ((path, 3.7), (None, 9.0)))
     assert 16 < np.flatnonzero(first.results["estimate"] != second.results["estimate"])[0] < 400
     if upgraded:
-        monkeypatch.setattr(_checkpoint, "_versions", lambda: {"jax": "later"})
+        monkeypatch.setattr(_origins, "_versions", lambda: {"jax": "later"})
     with pytest.raises(ValueError, match="left as it is"):
         run(path, 410, estimator=clipped(9.0, how))
     assert len(run(path, 410, estimator=clipped(3.7, how))) == 410

@@ -15,7 +15,7 @@ import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._applied.cli import cluster
 from osls_jax._runtime import devices, precision
-from osls_jax.simulation import _runner
+from osls_jax.simulation import _batches
 from osls_jax.simulation._replicate import AXIS, Task
 from osls_jax.sklearn import OpenSetClassifier
 
@@ -135,9 +135,9 @@ def test_an_accelerators_batch_is_as_wide_as_its_memory_holds(free):
     stats = {"bytes_limit": free + 2**30, "bytes_in_use": 2**30}
     card = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
     with mock.patch.object(
-        _runner, "Mesh", return_value=jax.sharding.Mesh(jax.devices()[:1], AXIS)
+        _batches, "Mesh", return_value=jax.sharding.Mesh(jax.devices()[:1], AXIS)
     ):
-        batches = _runner._Batches(task, [card], None, 1000)
+        batches = _batches.Batches(task, [card], None)
     width = batches.call.keywords["width"]
     needed = batches.trace().lower().compile().memory_analysis().temp_size_in_bytes
     assert needed < free
@@ -151,10 +151,10 @@ def test_when_memory_runs_out_the_batch_is_halved_and_nothing_is_lost(tmp_path, 
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return batch(task, first, steps, **layout)
 
-    batch, path = _runner.batch, tmp_path / "study.npz"
+    batch, path = _batches.batch, tmp_path / "study.npz"
     scarce.trace, study = batch.trace, (toy_study.scenario, jax.numpy.mean, 100)
     expected = simulation.run(*study).results["estimate"]
-    with mock.patch.object(_runner, "batch", scarce):
+    with mock.patch.object(_batches, "batch", scarce):
         if most:
             assert len(simulation.run(*study, batch_size=8, checkpoint=path)) == 100
         else:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import osls_jax as osls
 from osls_jax import simulation
@@ -126,3 +127,46 @@ def test_a_method_of_one_novel_class_is_scored_against_their_sum():
     measures = simulation.run(scenario, count, 100).summary().measures["estimate"]
     assert measures["accuracy"].value == 1
     assert abs(measures["merged.rmse"].value[1] - 0.05) < 4 * measures["merged.rmse"].error[1]
+
+
+def gamma(scale):
+    return lambda key, size: scale * jax.random.gamma(key, 2.0, (size,))
+
+
+def test_each_sampler_draws_its_own_classs_rows_and_none_twice():
+    scales, pi = (1, 3, 9), np.array([0.7, 0.01, 0.29])
+    scenario = simulation.sampled_scenario(
+        [*map(gamma, scales)], pi, train_shares=[0.25, 0.75], m=3000, estimands={"mean": 18}
+    )
+    data, truth = jax.jit(scenario)(jax.random.key(0))
+    assert np.bincount(data.y_train).tolist() == [300, 900]
+    assert stats.chisquare(np.bincount(truth.y_test), 3000 * pi).pvalue > 0.001
+    pairs = (data.x_train, data.y_train), (data.x_test, truth.y_test), (truth.x, truth.y)
+    for x, y in pairs:
+        assert stats.kstest(x[:, 0] / np.take(scales, y), "gamma", (2,)).pvalue > 0.001
+    assert len(np.unique(np.concatenate([x for x, _ in pairs]))) == 5400
+    assert_allclose((*truth.pi, truth.estimands["mean"]), (*pi, 18))
+
+
+def test_a_sampled_scenario_is_differentiable_in_its_samplers_but_not_in_its_shares():
+    def mean(scale, novel):
+        scenario = simulation.sampled_scenario([gamma(scale)] * 2, [1 - novel, novel], n=9, m=9)
+        return scenario(jax.random.key(0))[0].x_test.mean()
+
+    assert_allclose(jax.grad(mean)(1.0, 0.3), mean(1.0, 0.3))
+    with pytest.raises(TypeError, match="not differentiable"):
+        jax.grad(mean, 1)(1.0, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "message"),
+    [
+        (lambda key, size: jax.random.normal(key, (size, 2)), r"give \[1, 2\] features"),
+        (lambda key, size: jax.random.normal(key, (2, size)), r"return \(size, q\)"),
+        (lambda key, size: np.random.default_rng().normal(size=size), "do not come from its key"),
+    ],
+)
+def test_a_faulty_sampler_is_refused(sampler, message):
+    scenario = simulation.sampled_scenario([gamma(1), sampler], [0.5, 0.5], n=9, m=9)
+    with pytest.raises(ValueError, match=message):
+        simulation.run(scenario, lambda data: data.x_test.mean(), 2)

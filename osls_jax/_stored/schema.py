@@ -70,7 +70,8 @@ SCHEMA = {
     "Heads": "networks units log_shift",
     "LearnedPosterior": "models sizes temperature prior",
     # Studies
-    "Study": "results estimators seed",
+    "Study": "results estimators seed part",
+    "Part": "number parts total origin",
     "Grid": "_studies parameters",
     "Summary": "measures statuses failed truth replicates estimands _remarks",
     "Measure": "value error finite",
@@ -78,6 +79,7 @@ SCHEMA = {
     "GaussianScenario": "means roots pi y_train m validation drift correlation novel checked "
     "cluster_size",
     "ResampledScenario": "x y train test validation pi",
+    "SampledScenario": "samplers pi y_train estimands m validation",
     "StudyMele": "ridge level method cutoff",
     "CoveringMele": "ridge level method cutoff",
     "Covering": f"{_RESULT} coverage",

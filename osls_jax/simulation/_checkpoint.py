@@ -1,21 +1,19 @@
 """Checkpoints: when to write one, and which of its results belong to the run at hand."""
 
 import contextlib
-import functools
-import importlib.metadata
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from osls_jax._runtime import files, fingerprint
-from osls_jax.simulation import _code, _hosts, _results
-from osls_jax.simulation._replicate import CONSTANT, Task, replicate
+from osls_jax._runtime import files
+from osls_jax.simulation import _hosts, _results
+from osls_jax.simulation._origins import Origins
 from osls_jax.simulation._results import TRUTH, Results, Tally
-from osls_jax.simulation._study import LATEST, tally_of
+from osls_jax.simulation._study import LATEST, Part, of_part, study_of, tally_of
 
 _INTERVAL = 1.0  # seconds between writes, or more where writing would take over 5% of the time
 _SPOT_CHECK = 16  # replicates, to show that the same program gives the same results elsewhere
@@ -25,17 +23,14 @@ _CHANGED = "other settings of the scenario or the estimators"
 class Checkpoint:
     """One run's file. Among several hosts only the first touches it.
 
-    Each estimator's results have an origin of their own, and so has the truth: digests of the
-    scenario with that estimator alone, or with none.
-
     Args:
-        untraced: the names of the estimators that are not compiled.
+        own: the origins of this run's results.
         point: a grid's, in JSON's types, by which the file is found again.
     """
 
-    def __init__(self, path: Path, task: Task, untraced: Collection[str], point: Any) -> None:
-        self.path, self.task, self.untraced, self.point = path, task, untraced, point
-        self.traces: dict[tuple[str, ...], tuple[dict[str, Any], dict[str, Any]]] = {}
+    def __init__(self, path: Path, own: Origins, point: Any, part: Part | None) -> None:
+        self.path, self.own, self.point, self.part = path, own, point, part
+        self.task, self.untraced = own.task, own.untraced
         self.origins: dict[str, dict[str, Any]] = {}
         self.next_write, self.is_stale = 0.0, False
 
@@ -65,9 +60,11 @@ class Checkpoint:
                 if not _agree({k: rows[first:] for k, rows in tally.whole(group).items()}, part):
                     raise self._mismatch("other settings, or by a version whose results differ")
         self.origins |= {
-            name: self._origin(name) for name in (TRUTH, *names) if due.get(name, 0) <= wanted
+            name: self.own.of(name) for name in (TRUTH, *names) if due.get(name, 0) <= wanted
         }
-        self.is_stale = bool(results) and header.get("point") != self.point
+        self.is_stale = bool(results) and any(
+            header.get(k) != v for k, v in ({"point": self.point} | of_part(self.part)).items()
+        )
         return tally
 
     def due(self) -> bool:
@@ -78,11 +75,11 @@ class Checkpoint:
         """Replace the file atomically. While another program holds it, all but the last skip it."""
         began, names = time.monotonic(), list(self.task.estimators)
         header = {
-            **{"format": "osls_jax.study", "version": LATEST, "seed": int(self.task.seed)},
+            **{"format": "osls_jax.study", "version": 2, "seed": int(self.task.seed)},
             "replicates": min(tally.counts.get(name) or tally.counts[TRUTH] for name in names),
             **{"estimators": names, "counts": tally.counts, "point": self.point},
             "origins": {name: self.origins[name] for name in tally.counts},
-        }
+        } | of_part(self.part)
         if jax.process_index() == 0:
             with (
                 contextlib.nullcontext() if last else contextlib.suppress(PermissionError),
@@ -108,6 +105,12 @@ class Checkpoint:
             raise self._mismatch("Study.save, not as a checkpoint")
         if results and header["seed"] != self.task.seed:
             raise self._mismatch(f"seed {header['seed']}, not {self.task.seed}")
+        stored, asked = (
+            each and each.replicates
+            for each in (study_of(header, {}).part if results else self.part, self.part)
+        )
+        if stored != asked:
+            raise self._mismatch("another part, or as a part of another number of replicates")
         return header, results
 
     def _doubted(self, name: str, tally: Tally) -> float:
@@ -117,12 +120,12 @@ class Checkpoint:
         layout = {
             k: (rows.shape[1:], rows.dtype) for k, rows in tally.whole({name} - {TRUTH}).items()
         }
-        if is_traced and layout != self._trace(name)[1]:
+        if is_traced and layout != self.own.trace(name)[1]:
             raise self._mismatch("other settings: the results' names, shapes or dtypes differ")
         group = stored.get("of", [name])
         if "of" in stored and set(group) - (self.task.estimators.keys() - self.untraced):
             return np.inf
-        own = self._trace(*group)[0] if is_traced else self._origin(name)
+        own = self.own.trace(*group)[0] if is_traced else self.own.of(name)
         moved = stored["environment"] != own["environment"]
         alike = all(stored[part] == own[part] for part in ("parameters", "program"))
         if not alike and not moved:
@@ -132,44 +135,11 @@ class Checkpoint:
             return np.inf
         return _SPOT_CHECK if moved or (callables and is_traced) else 0
 
-    def _origin(self, name: str) -> dict[str, Any]:
-        if name not in self.untraced:
-            return self._trace(name)[0]
-        scenario, alone = self._trace(TRUTH)[0], self.task.only([name])
-        code = [alone.estimators[name].value, alone.point and alone.point.value]
-        of_scenario = scenario.get("callables", "")
-        own = None if of_scenario is None else _code.of_callables([of_scenario, *code])
-        return scenario | {"callables": own}
-
-    def _trace(self, *names: str) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The origin of these estimators together, and their results' shapes and dtypes."""
-        if names not in self.traces:
-            task = self.task.only(names)
-            program, shapes = jax.make_jaxpr(replicate, return_shape=True)(task, np.int32(0))
-            # The program holds whatever the user's functions close over, which nothing else shows.
-            digest, callables = fingerprint.of_program(program)
-            origin = {"parameters": fingerprint.of_values(task), "program": digest}
-            code = {"callables": _code.of_callables(callables)} if callables else {}
-            layout = {k: (each.shape, each.dtype) for k, each in shapes.items() if k != CONSTANT}
-            self.traces[names] = {**origin, "environment": _versions(), **code}, layout
-        return self.traces[names]
-
     def _mismatch(self, cause: str) -> ValueError:
         return ValueError(
             f"{self.path} was written with {cause}. It was left as it is; restore those settings "
             "to resume it, or give another path. A changed estimator may be added by a new name."
         )
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    """What can change a program without changing its meaning."""
-    source = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return {
-        "osls_jax": fingerprint.digest(path.read_bytes() for path in source),
-        "backend": jax.default_backend(),
-        **{name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax")},
-    }
 
 
 def _agree(stored: Results, fresh: Results) -> bool:

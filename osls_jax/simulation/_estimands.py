@@ -46,6 +46,21 @@ def matched(
         for name, truth in truths.items()
         if name != MAIN and (own := _under(name, fields, truth)).fields()
     }
+    misfits = [
+        f"{field} not scored: its shape is {fields[field].shape[1:]}, not {truth.shape[1:]}"
+        for name, truth in truths.items()
+        for part in ("", *_ESTIMATES, *_ENDS, "se")
+        if name != MAIN
+        and (field := f"{name}.{part}".strip(".")) in fields
+        and _squeezed(fields[field]) != _squeezed(truth)
+    ]
+    found, note = _with_loose(found, fields, truths, shares)
+    return found, "; ".join(filter(None, [*misfits, note])) or None
+
+
+def _with_loose(
+    found: dict[str, Estimated], fields: Fields, truths: Fields, shares: bool
+) -> tuple[dict[str, Estimated], str | None]:
     loose = [name for name in (*_ESTIMATES, *_ENDS) if name in fields]
     if not loose or not truths or (loose == ["value"] and "value" in found):
         return found, None
@@ -71,15 +86,21 @@ def matched(
 
 
 def _under(name: str, fields: Fields, truth: np.ndarray) -> Estimated:
-    """The fields below this name that have the truth's shape."""
+    """The fields below this name that have the truth's shape, but for axes of length 1."""
 
     def shaped(*parts: str) -> list[str]:
         names = (f"{name}.{part}".strip(".") for part in parts)
-        return [each for each in names if each in fields and fields[each].shape == truth.shape]
+        return [
+            each for each in names if each in fields and _squeezed(fields[each]) == _squeezed(truth)
+        ]
 
     estimates, ends, errors = shaped("", *_ESTIMATES), shaped(*_ENDS), shaped("se")
     pair = (ends[0], ends[1]) if len(ends) == 2 else None
     return Estimated(truth, next(iter(estimates), None), pair, next(iter(errors), None))
+
+
+def _squeezed(rows: np.ndarray) -> list[int]:
+    return [length for length in rows.shape[1:] if length != 1]
 
 
 def _could_be_shares(fields: Fields, own: Estimated) -> bool:
@@ -91,7 +112,8 @@ def _could_be_shares(fields: Fields, own: Estimated) -> bool:
     ]
     if own.estimate == "estimate" or (own.ends and set(others) - {*own.fields(), "status"}):
         return False
-    lower, upper = (fields[name] for name in own.ends or (own.estimate,) * 2)  # type: ignore[index]
+    ends = own.ends or own.fields()[:1] * 2
+    lower, upper = (fields[name].reshape(own.truth.shape) for name in ends)
     slack = 0 if own.ends else 0.5  # some methods' shares are not made to sum to 1
     outside = (lower.sum(-1) > 1.001 + slack) | (upper.sum(-1) < 0.999 - slack)
     return bool(outside.mean() < 0.5)

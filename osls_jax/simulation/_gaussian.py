@@ -16,6 +16,7 @@ from osls_jax._stored.schema import stored_as
 from osls_jax.simulation._scenarios import (
     Scenario,
     chosen_by,
+    drawn_classes,
     labelled_classes,
     off_the_devices,
     shares_of,
@@ -204,7 +205,7 @@ class _Gaussian:
             draws = jax.random.uniform(key, (rows, 1), self.pi.dtype)
         else:
             draws = special.ndtr(self._normal(key, rows, 1))
-        return (draws >= jnp.cumsum(self.pi)[None, :-1]).sum(1, dtype=jnp.int32)
+        return drawn_classes(draws[:, 0], self.pi)
 
     def _rows(self, key: PRNGKeyArray, classes: Array) -> Array:
         noise = self._normal(key, len(classes), self.means.shape[1])

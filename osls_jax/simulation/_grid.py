@@ -13,7 +13,7 @@ from osls_jax._runtime import files
 from osls_jax._runtime.files import PathLike
 from osls_jax._stored.schema import stored
 from osls_jax.simulation import _export, _results
-from osls_jax.simulation._study import LATEST, Study, header_of
+from osls_jax.simulation._study import LATEST, Study, header_of, study_of
 from osls_jax.simulation._summary import Summary
 
 
@@ -61,7 +61,8 @@ class Grid(dict[tuple[Any, ...], Study]):
                 )
             studies.append({**header_of(study), "point": values})
             results |= {f"{number}/{name}": rows for name, rows in study.results.items()}
-        header = {"format": "osls_jax.grid", "version": 1, "parameters": self.parameters}
+        version = 2 if any("part" in each for each in studies) else 1
+        header = {"format": "osls_jax.grid", "version": version, "parameters": self.parameters}
         with files.atomic(path) as stream:
             _results.dump(stream, {**header, "studies": studies}, results)
 
@@ -79,12 +80,12 @@ class Grid(dict[tuple[Any, ...], Study]):
                 )
             parameters = list(next(iter(points.values())))
         else:
-            header, results = _results.read(path, "grid", 1)
+            header, results = _results.read(path, "grid", 2)
             parameters, found = header["parameters"], []
             for number, each in enumerate(header["studies"]):
                 start = f"{number}/"
                 own = {k.removeprefix(start): v for k, v in results.items() if k.startswith(start)}
-                found.append((each["point"], Study(own, tuple(each["estimators"]), each["seed"])))
+                found.append((each["point"], study_of(each, own)))
         return Grid({_tupled([p[k] for k in parameters]): study for p, study in found}, parameters)
 
     def to_frame(self, alpha: float = 0.05) -> Any:

@@ -19,20 +19,32 @@ class Measure(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """A term for each replicate. The measure is the mean of the finite ones, or its root."""
+    """A term for each replicate. The measure is the mean of the finite ones, or its root.
+
+    Attributes:
+        unbounded: whether an infinite term is no failure, and makes the mean infinite too.
+    """
 
     rows: np.ndarray
     root: bool = False
+    unbounded: bool = False
 
     def measure(self) -> Measure:
         value, influences = self._linearised(np.isfinite(self.rows))
-        return _mean(influences)._replace(value=value)
+        return self._with_infinities(_mean(influences)._replace(value=value))
 
     def less(self, other: "Terms") -> Measure:
         """The difference of two measures, over the replicates in which both are finite."""
         both = np.isfinite(self.rows) & np.isfinite(other.rows)
         (first, own), (second, others) = self._linearised(both), other._linearised(both)
-        return _mean(own - others)._replace(value=np.asarray(first - second))
+        found = _mean(own - others)._replace(value=np.asarray(first - second))
+        return other._with_infinities(self._with_infinities(found), -1)
+
+    def _with_infinities(self, found: Measure, sign: int = 1) -> Measure:
+        endless = np.isposinf(self.rows).any(0) & self.unbounded
+        value = np.where(np.isinf(found.value), np.nan, sign * np.inf)
+        value, error = np.where(endless, value, found.value), np.where(endless, np.nan, found.error)
+        return Measure(value, error, found.finite)
 
     def _linearised(self, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measure, and terms whose mean varies as it does: the delta method."""
@@ -70,8 +82,9 @@ def dotted(estimand: str, measure: str) -> str:
 
 def _against_truth(fields: Fields, own: Estimated) -> dict[str, Terms]:
     truth, terms = own.truth.astype(float), {}
+    fields = {name: fields[name].reshape(truth.shape).astype(float) for name in own.fields()}
     if own.estimate is not None:
-        errors = fields[own.estimate].astype(float) - truth
+        errors = fields[own.estimate] - truth
         bias, mean = _mean(errors), _mean(truth).value
         sample = bias.finite / np.where(bias.finite > 1, bias.finite - 1, np.nan)
         terms = {
@@ -87,7 +100,8 @@ def _against_truth(fields: Fields, own: Estimated) -> dict[str, Terms]:
         lower, upper = (fields[name] for name in own.ends)
         covered = (lower <= truth) & (truth <= upper)
         terms["coverage"] = Terms(np.where(np.isnan(truth), np.nan, covered))
-        terms["length"] = Terms(upper - lower)
+        with np.errstate(invalid="ignore"):
+            terms["length"] = Terms(upper - lower, unbounded=True)
     return terms
 
 

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from osls_jax._runtime import meshes
 from osls_jax._runtime.files import PathLike
 from osls_jax._runtime.text import brief
+from osls_jax.simulation import _sharing
 from osls_jax.simulation._grid import Grid, points_in, stored_point
-from osls_jax.simulation._replicate import Estimator, Task, draw, drawn
-from osls_jax.simulation._runner import run_at
+from osls_jax.simulation._replicate import Estimator
+from osls_jax.simulation._runner import deadline_of, run_at
 from osls_jax.simulation._scenarios import Scenario
-from osls_jax.simulation._traced import Traced
+from osls_jax.simulation._study import Part
 
 
 def run_grid(
@@ -30,29 +30,37 @@ def run_grid(
 ) -> Grid:
     """`run` at every combination of a scenario's parameters, with common random numbers.
 
-    Points that differ only in floats share one compilation, if the scenarios are pytrees of one
-    shape, as the built-in ones are, or if `make_scenario` can be traced.
+    Points whose shapes agree share one compilation, if the scenarios are pytrees, as the built-in
+    ones are, or if `make_scenario` can be traced.
 
     Args:
         make_scenario: takes the parameters by keyword, like `paper_scenario`.
         grid: the values of each parameter; they must be hashable, so use tuples for vectors.
         estimators: as in `run`. By a required argument `point`, one asks for the parameters'
-            values as a dict. Its floats are traced, and its integers and text are not.
+            values as a dict. Its floats are traced, with any integer among a parameter's floats.
+            Its other integers and its text are not.
         replicates: how many at each point.
         checkpoint: a folder, for a file at each point. Points may be added to it, in any order.
         progress: show a bar for each point.
-        **options: `seed`, `batch_size` and `devices`, as in `run`.
+        **options: `seed`, `batch_size`, `devices`, `part` and `time_limit`, as in `run`. A part
+            has its share of the replicates at every point, and a subfolder of the checkpoint.
 
     Returns:
         A dict of the studies, by the tuple of their parameters' values in the order of `grid`.
     """
     points = list(dict.fromkeys(itertools.product(*grid.values())))
     settings = [dict(zip(grid, point, strict=True)) for point in points]
+    deadline = deadline_of(options.pop("time_limit", None), checkpoint)
+    if checkpoint is not None and options.get("part") is not None:
+        checkpoint = Path(checkpoint) / Part.of(options["part"], replicates).name
     with meshes.unset():  # all of them, so as to fail before any is run
-        scenarios = [_scenario_at(make_scenario, setting) for setting in settings]
+        scenarios = [make_scenario(**setting) for setting in settings]
+        shared = _sharing.forms(make_scenario, settings, scenarios)
     paths = [None] * len(points) if checkpoint is None else _files(Path(checkpoint), settings)
     studies = Grid(parameters=list(grid))
-    for point, setting, scenario, path in zip(points, settings, scenarios, paths, strict=True):
+    for point, setting, scenario, path, alike in zip(
+        points, settings, scenarios, paths, shared, strict=True
+    ):
         studies[point] = run_at(
             scenario,
             estimators,
@@ -61,39 +69,11 @@ def run_grid(
             checkpoint=path,
             progress=progress and ", ".join(f"{k}={brief(v)}" for k, v in setting.items()),
             stored_point=stored_point(setting),
+            shared=alike,
+            deadline=deadline,
             **options,
         )
     return studies
-
-
-def _scenario_at(make: Callable[..., Scenario], setting: dict[str, Any]) -> Scenario:
-    """A closure would be compiled at each point. So it is made anew inside the program, from traced
-    floats, if that is seen to draw what it draws itself."""
-    own = make(**setting)
-    has_floats = any(isinstance(v, float | np.floating) for v in jax.tree.leaves(setting))
-    if not has_floats or not jax.tree_util.all_leaves([own]):
-        return own
-    shared = jax.tree_util.Partial(_made, make, setting)
-    try:
-        plain, traced = (
-            jax.tree.leaves(drawing(Task(Traced.of(each), {}, np.uint32(0)), np.int32(0))[:2])
-            for drawing, each in ((draw, own), (drawn, shared))
-        )
-        return shared if all(_alike(*pair) for pair in zip(plain, traced, strict=True)) else own
-    except Exception:  # it needs the values themselves, or is at fault, which the run will report
-        return own
-
-
-def _alike(plain: Any, traced: Any) -> bool:
-    plain, traced = np.asarray(plain), np.asarray(traced)
-    slack = (
-        100 * np.finfo(traced.dtype).eps * np.abs(plain).max() if traced.dtype.kind == "f" else 0
-    )
-    return plain.shape == traced.shape and bool(np.allclose(plain, traced, 0, slack))
-
-
-def _made(make: Callable[..., Scenario], setting: dict[str, Any], key: Any) -> tuple[Any, Any]:
-    return make(**setting)(key)
 
 
 def _files(folder: Path, settings: list[dict[str, Any]]) -> list[Any]:

@@ -1,15 +1,37 @@
-"""Whether a scenario draws from its key. It is traced once, so any other draw never changes."""
+"""Draws that do not come from a replicate's key. In a function that is traced they never change."""
 
 import functools
 import warnings
 from typing import Any
 
 import jax
+import numpy as np
 
 from osls_jax._runtime import fingerprint
 from osls_jax._runtime.warning import OpenSetWarning
-from osls_jax.simulation._replicate import replicate_key
+from osls_jax.simulation import _code
+from osls_jax.simulation._replicate import Task, replicate, replicate_key
 from osls_jax.simulation._traced import Traced, is_numeric
+
+# What makes a generator that the operating system seeds, unless it is given a seed.
+_MAKERS = {
+    "default_rng",
+    "Generator",
+    "RandomState",
+    "Random",
+    "SystemRandom",
+    "urandom",
+    "secrets",
+}
+
+
+def draws_entropy(task: Task, name: str) -> bool:
+    """Whether an estimator that can be traced makes a generator with no seed, and draws from it."""
+    if not _MAKERS & _code.reached(task.estimators[name].value).names:
+        return False
+    alone = task.only([name])  # JAX would not trace the same function twice
+    programs = (jax.make_jaxpr(functools.partial(replicate))(alone, np.int32(0)) for _ in range(2))
+    return len({fingerprint.of_program(each)[0] for each in programs}) > 1
 
 
 def check_randomness(scenario: Traced) -> None:

@@ -17,6 +17,7 @@ from osls_jax._core.model.data import Data
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import UNRECORDED, Result, can_classify
 from osls_jax._methods.robust.method import RobustResult, novel_rows
+from osls_jax.simulation import _generators
 from osls_jax.simulation._results import TRUTH, distinct
 from osls_jax.simulation._scenarios import Scenario
 from osls_jax.simulation._traced import Traced, is_numeric
@@ -25,6 +26,7 @@ from osls_jax.simulation._truth import Truth
 Estimator = Callable[..., Any]
 Named = list[tuple[str, Array]]
 AXIS = "replicates"
+_MOST_BYTES = 2**24  # of results from one call on one device, which are all copied to the host
 _OFFERED = ("key", "truth", "point")  # what an estimator may ask for, beside the data
 CONSTANT = ""  # among the results: the estimators in whose own nothing was traced, as a dict's keys
 
@@ -97,7 +99,8 @@ def replicate(task: Task, index: Array) -> dict[str, Any]:
     offered = {"key": key, "truth": truth, "point": task.point and task.point.value}
     for name, estimator in task.estimators.items():
         try:
-            result = call(estimator.value, data, offered)
+            with _generators.unused(name, estimator.value):
+                result = call(estimator.value, data, offered)
             found += of_result(name, result, data, truth)
         except Exception as error:
             raise TracingError(name) from error
@@ -142,7 +145,8 @@ def batch(
 ) -> dict[str, Any]:
     """Consecutive replicates from `first`. Each device does `steps` vmaps of `width` in turn.
 
-    Each result has room for `depth` of those from each device, which is also the default.
+    Each result has room for `depth` of those from each device, which is also the default, or for
+    fewer if they are large.
     """
 
     def on_device(task: Task, first: Array, steps: Array) -> dict[str, Any]:
@@ -158,7 +162,9 @@ def batch(
             )
             return jax.tree.map(lambda rows, new: rows.at[i].set(new), found, own)
 
-        blank = jax.tree.map(lambda a: jnp.zeros((depth, width, *a.shape), a.dtype), shapes)
+        size = width * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
+        room = min(max(_MOST_BYTES // max(size, 1), 1), depth)
+        blank = jax.tree.map(lambda a: jnp.zeros((room, width, *a.shape), a.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), steps, step, blank)
 
     whole, split = PartitionSpec(), PartitionSpec(AXIS)

@@ -1,5 +1,6 @@
 """Arrays with a row for each replicate: whose they are, how they join, and how they are stored."""
 
+import contextlib
 import json
 import zipfile
 import zlib
@@ -13,6 +14,7 @@ from osls_jax._runtime.files import PathLike
 Results = dict[str, np.ndarray]
 TRUTH = "truth"
 EXCEPTION = "exception"  # the field that says what an untraced estimator raised, or is empty
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError)
 
 
 def count(results: Mapping[str, np.ndarray]) -> int:
@@ -66,7 +68,6 @@ def read(
     path: PathLike, kind: str, latest: int, only_header: bool = False
 ) -> tuple[dict[str, Any], Results]:
     """`load` a user's file of this kind and at most this version. Its checksums reveal damage."""
-    damage = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError)
     with open(path, "rb") as stream:
         try:
             if not only_header and zipfile.ZipFile(stream).testzip() is not None:
@@ -78,12 +79,19 @@ def read(
             if header["version"] <= latest:
                 stream.seek(0)
                 return load(stream, only_header)
-        except (*damage, RuntimeError) as error:
+        except (*_DAMAGE, RuntimeError) as error:
             raise damaged(path, kind) from error
     raise ValueError(
         f"{path} has format version {header['version']}, and this release reads up to "
         f"{latest}; upgrade osls_jax."
     )
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What a file of ours holds, as `read` takes it."""
+    with contextlib.suppress(*_DAMAGE), open(path, "rb") as stream:
+        return str(load(stream, only_header=True)[0]["format"].removeprefix("osls_jax."))
+    return None
 
 
 def damaged(path: PathLike, kind: str) -> ValueError:

@@ -1,6 +1,5 @@
-"""Run a study: keep the devices busy, gather the results, and keep the checkpoint current."""
+"""Run a study: gather the results of each kind of estimator, and keep the checkpoint current."""
 
-import collections
 import functools
 import math
 import time
@@ -11,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn
 
@@ -21,22 +19,16 @@ from osls_jax._runtime import cores, forks, meshes
 from osls_jax._runtime.files import PathLike
 from osls_jax._runtime.text import printable
 from osls_jax._runtime.warning import OpenSetWarning
-from osls_jax.simulation import _hosts, _memory, _results, _untraced
+from osls_jax.simulation import _hosts, _results, _untraced
+from osls_jax.simulation._batches import Batches
 from osls_jax.simulation._checkpoint import Checkpoint
-from osls_jax.simulation._randomness import check_randomness
-from osls_jax.simulation._replicate import AXIS, CONSTANT, Estimator, Task, TracingError, batch
+from osls_jax.simulation._foreign import UnscorableError
+from osls_jax.simulation._origins import Origins
+from osls_jax.simulation._randomness import check_randomness, draws_entropy
+from osls_jax.simulation._replicate import CONSTANT, Estimator, Task, TracingError
 from osls_jax.simulation._results import EXCEPTION, Results, Tally
 from osls_jax.simulation._scenarios import Scenario
-from osls_jax.simulation._study import Study
-
-# A CPU is fastest on one replicate at a time: a wide batch leaves the cache, and waits for its
-# slowest member. An accelerator needs width to be busy at all.
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 1, 256
-_NARROW = 4  # a width that any accelerator holds, at which a replicate's memory is measured
-# The devices wait for each other after a call, so it should be long; but a checkpoint, the
-# progress bar and Ctrl-C wait for it too.
-_SECONDS, _MOST_PER_CALL = 1.0, 512  # the replicates are for each device
-_IN_FLIGHT = 2  # calls queued at once, so that no device waits for the host
+from osls_jax.simulation._study import Part, Study
 
 
 def run(
@@ -49,6 +41,8 @@ def run(
     devices: Sequence[Any] | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | str = False,
+    part: tuple[int, int] | None = None,
+    time_limit: float | None = None,
 ) -> Study:
     """Run estimators on replicates of a scenario.
 
@@ -68,6 +62,9 @@ def run(
         checkpoint: a file that is kept current, and resumed from if it exists. Estimators may
             be added to it or dropped.
         progress: show a bar on standard error, with this label if it is text.
+        part: (index, count), to run only that share of the replicates, with the index from 0;
+            `join` makes the whole. Its checkpoint's name gets a suffix such as ".part-0-of-8".
+        time_limit: seconds, after which it writes the checkpoint and raises `TimeoutError`.
 
     Examples:
         >>> def scenario(key):
@@ -75,8 +72,21 @@ def run(
         >>> run(scenario, {"mean": lambda data: data.mean()}, replicates=4).results["mean"].shape
         (4,)
     """
-    options = seed, batch_size, devices, checkpoint, progress
+    deadline = deadline_of(time_limit, checkpoint)
+    if checkpoint is not None and part is not None:
+        own = Part.of(part, replicates).name
+        checkpoint = Path(checkpoint).with_suffix(f".{own}{Path(checkpoint).suffix}")
+    options = seed, batch_size, devices, checkpoint, progress, part, deadline
     return run_at(scenario, estimators, None, replicates, *options)
+
+
+def deadline_of(time_limit: float | None, checkpoint: PathLike | None) -> float:
+    """When to stop, by `time.monotonic`."""
+    if time_limit is None:
+        return math.inf
+    if checkpoint is None:
+        raise ValueError("A time limit would lose what was finished; give a checkpoint too.")
+    return time.monotonic() + float(checks.scalar(time_limit, "time_limit", 0, math.inf))
 
 
 def use_cores(count: int | None = None) -> None:
@@ -109,44 +119,60 @@ def run_at(
     devices: Sequence[Any] | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | str = False,
+    part: tuple[int, int] | None = None,
+    deadline: float = math.inf,
     stored_point: Any = None,
+    shared: tuple[Scenario, dict[str, Any]] | None = None,
 ) -> Study:
-    """`run`, at a grid's point if there is one."""
+    """`run`, at a grid's point if there is one.
+
+    Args:
+        shared: the scenario and the point in the forms that are compiled. Those depend on the rest
+            of the grid, so the digests are of the point's own.
+    """
     replicates = checks.count(replicates, "replicates", 1)
     if checks.count(seed, "seed", 0) >= 2**32:
         raise ValueError(f"seed is {seed}; give an integer below 2**32.")
+    own = None if part is None else Part.of(part, replicates)
+    wanted = range(replicates) if own is None else own.replicates
     forks.refuse_if_forked()
     with meshes.unset(), cores.one_blas_thread:
         task = Task.of(scenario, estimators, seed, point)
         names = tuple(estimators) if isinstance(estimators, Mapping) else tuple(task.estimators)
         task = task._replace(estimators={name: task.estimators[name] for name in names})
-        work = _Work(task, jax.devices() if devices is None else devices, batch_size, replicates)
         if replicates > 1:
             check_randomness(task.scenario)
-        store = checkpoint and Checkpoint(Path(checkpoint), task, work.untraced, stored_point)
-        results = work.finish(store or None, progress).whole(names, replicates)
+        alike = task if shared is None else Task.of(shared[0], estimators, seed, shared[1])
+        alike = alike._replace(estimators=task.estimators)
+        work = _Work(task, alike, jax.devices() if devices is None else devices, batch_size, wanted)
+        origins = Origins(task, work.untraced)
+        own = own and own._replace(origin=origins.whole())
+        store = checkpoint and Checkpoint(Path(checkpoint), origins, stored_point, own)
+        results = work.finish(store or None, progress, deadline).whole(names, len(wanted))
     for name in work.untraced:
         if all(raised := results[f"{name}.{EXCEPTION}"]):
             text = f"Estimator {name!r} failed in every replicate, first with {raised[0]}"
             warnings.warn(printable(text), OpenSetWarning, stacklevel=3)
-    return Study(results, names, seed)
+    return Study(results, names, seed, own)
 
 
 class _Work:
     """A task, whose estimators are compiled if they can be."""
 
     def __init__(
-        self, task: Task, devices: Sequence[Any], width: int | None, replicates: int
+        self, task: Task, alike: Task, devices: Sequence[Any], width: int | None, wanted: range
     ) -> None:
-        self.task, self.replicates = task, replicates
-        self.batches = functools.cache(
-            lambda names: _Batches(task.only(names), devices, width, replicates)
+        self.task, self.first, self.replicates = (
+            alike._replace(point=task.point),
+            wanted[0],
+            len(wanted),
         )
+        self.batches = functools.cache(lambda names: Batches(alike.only(names), devices, width))
         self.untraced: list[str] = []
         while found := self._next_untraced():
             self.untraced += found
 
-    def finish(self, store: Checkpoint | None, progress: bool | str) -> Tally:
+    def finish(self, store: Checkpoint | None, progress: bool | str, deadline: float) -> Tally:
         """Compute whatever the checkpoint lacks."""
         bar = Progress(
             TextColumn("{task.description}", markup=False),
@@ -183,15 +209,27 @@ class _Work:
                         tally.add(first, part, group)
                         if store is not None and store.due():
                             store.save(tally)
+                        if deadline < math.inf:
+                            self._check_time(tally, deadline)
             finally:  # an interrupted run keeps what it finished
                 if store is not None and (tally.counts != before or store.is_stale):
                     store.save(tally, last=True)
         return tally
 
+    def _check_time(self, tally: Tally, deadline: float) -> None:
+        least = min(tally.counts.get(name, 0) for name in self.task.estimators)
+        is_late = _hosts.from_every_host(np.array(time.monotonic() >= deadline)).any()
+        if is_late and least < self.replicates:
+            raise TimeoutError(
+                f"The time limit came after {least} of {self.replicates} replicates. The "
+                "checkpoint has all that was finished; run the same again to go on."
+            )
+
     def _passes(
         self, names: Collection[str], start: int, stop: int
     ) -> Iterator[tuple[tuple[str, ...], Iterator[Results]]]:
         """The compiled estimators take every device, and then the others every core."""
+        start, stop = self.first + start, self.first + stop
         if group := tuple(name for name in names if name not in self.untraced):
             yield group, self.batches(group).between(start, stop)
         if group := tuple(name for name in names if name in self.untraced):
@@ -204,73 +242,13 @@ class _Work:
         except TracingError as failure:
             (name,), error = failure.args, failure.__cause__ or failure
         else:
-            return [name for name in constant if _untraced.needs_values(self.task, name, None)]
+            found = [name for name in constant if _untraced.needs_values(self.task, name, None)]
+            return found or [name for name in names if draws_entropy(self.task, name)]
         is_ours = isinstance(self.task.estimators[name].value, Method)
-        if is_ours or not _untraced.needs_values(self.task, name, error):
+        if (
+            is_ours
+            or isinstance(error, UnscorableError)
+            or not _untraced.needs_values(self.task, name, error)
+        ):
             raise error
         return [name]
-
-
-class _Batches:
-    """A task laid out on devices."""
-
-    def __init__(
-        self, task: Task, devices: Sequence[Any], width: int | None, replicates: int
-    ) -> None:
-        if not len(devices):
-            raise ValueError("devices is empty; give some of jax.devices(), or None for all.")
-        self.devices, self.each = devices, math.ceil(replicates / len(devices))
-        self.mesh = Mesh(np.array(devices), (AXIS,))
-        self.task = _hosts.on_every_device(task, self.mesh)
-        self.is_chosen = width is not None or devices[0].platform == "cpu"
-        default = _CPU_WIDTH if self.is_chosen else _NARROW
-        self.width = default if width is None else checks.count(width, "batch_size", 1)
-
-    def trace(self) -> Any:
-        """The program at the present width."""
-        return batch.trace(self.task, np.int32(0), np.int32(1), **self._layout())
-
-    @property
-    def call(self) -> functools.partial[Any]:
-        """A function from a replicate's number to the results of a batch from there."""
-        if not self.is_chosen:
-            narrow, self.is_chosen = self._layout()["width"], True
-            most = narrow * _memory.times_that_fit(self.trace, self.devices)
-            self.width = min(2 ** int(math.log2(max(most, 1))), _ACCELERATOR_WIDTH)
-        return functools.partial(batch, self.task, **self._layout())
-
-    def between(self, start: int, stop: int) -> Iterator[Results]:
-        """The results of replicates start..stop-1, in order, a call at a time."""
-        while start < stop:
-            try:
-                for results in self._calls(start, stop):
-                    start += _results.count(results)
-                    yield results
-            except Exception as error:
-                self.width = _memory.narrower(error, self._layout()["width"])
-
-    def _calls(self, first: int, stop: int) -> Iterator[Results]:
-        """Each is twice as long as the last, until that takes a while."""
-        call, queue, steps, last = self.call, collections.deque[Any](), 1, time.monotonic()
-        row, depth = self.mesh.size * call.keywords["width"], call.keywords["depth"]
-        while queue or first < stop:
-            while len(queue) < _IN_FLIGHT and first < stop:
-                own = min(steps, math.ceil((stop - first) / row))
-                queue.append((call(np.int32(first), np.int32(own)), own, stop - first))
-                first += own * row
-            found, own, wanted = queue.popleft()
-            if not (found := {name: rows for name, rows in found.items() if name != CONSTANT}):
-                raise ValueError("There is nothing to record; have an estimator return numbers.")
-            done = np.arange(self.mesh.size * depth) % depth < own
-            yield {
-                name: rows[done].reshape(own * row, *rows.shape[2:])[:wanted]
-                for name, rows in _hosts.gathered(found, self.mesh).items()
-            }
-            is_brief, last = time.monotonic() - last < _SECONDS, time.monotonic()
-            if _hosts.from_every_host(np.array(is_brief)).all():
-                steps = min(max(steps, 2 * own), depth)
-
-    def _layout(self) -> dict[str, Any]:
-        width = min(self.width, self.each)
-        depth = math.ceil(min(_MOST_PER_CALL, self.each) / width)
-        return {"mesh": self.mesh, "width": width, "depth": depth}

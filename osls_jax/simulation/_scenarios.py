@@ -151,6 +151,11 @@ def labelled_classes(shares: Any, n: int) -> Int[Array, "n"]:
     return jnp.asarray((np.arange(n)[:, None] >= counts.cumsum()[None]).sum(1), jnp.int32)
 
 
+def drawn_classes(uniform: Float[Array, "rows"], pi: Float[Array, "C"]) -> Int[Array, "rows"]:
+    """The classes that these draws from [0, 1) choose."""
+    return (uniform[:, None] >= jnp.cumsum(pi)[None, :-1]).sum(1, dtype=jnp.int32)
+
+
 def chosen_by(name: str, settings: Any, rows: Array) -> Array:
     """The rows, which raise if they are differentiated in the settings that chose their classes."""
     what = f"A row's class, as a function of {name},"

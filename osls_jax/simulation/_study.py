@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from osls_jax._core.model import checks
 from osls_jax._runtime import extras, files
 from osls_jax._runtime.files import PathLike
 from osls_jax._stored.schema import stored
@@ -13,7 +14,49 @@ from osls_jax.simulation import _results
 from osls_jax.simulation._results import TRUTH, Results, Tally
 from osls_jax.simulation._summary import Summary, compared, summarise
 
-LATEST = 2  # of the file's formats. Only a checkpoint needs more than the first.
+LATEST = 3  # of the file's formats. A checkpoint needs the second, and only a part the third.
+
+
+@stored
+class Part(NamedTuple):
+    """Which of a study's replicates one job ran.
+
+    Attributes:
+        number: from 0.
+        parts: how many there are.
+        total: the whole study's replicates.
+        origin: a digest of the scenario, the estimators and the versions installed.
+    """
+
+    number: int
+    parts: int
+    total: int
+    origin: str = ""
+
+    @classmethod
+    def of(cls, part: Any, total: int) -> "Part":
+        """From the user's pair."""
+        if np.shape(part) != (2,):
+            raise ValueError(f"part is {part!r}; give (index, count), such as (0, 8).")
+        number, parts = checks.count(part[0], "part's index", 0), checks.count(part[1], "parts", 1)
+        if not number < parts <= total:
+            raise ValueError(
+                f"part is {number, parts}; number the parts from 0 to count - 1, and have no more "
+                f"of them than the {total} replicates."
+            )
+        return cls(number, parts, total)
+
+    @property
+    def replicates(self) -> range:
+        return range(*(k * self.total // self.parts for k in (self.number, self.number + 1)))
+
+    @property
+    def name(self) -> str:
+        """For its checkpoint."""
+        return f"part-{self.number}-of-{self.parts}"
+
+    def __str__(self) -> str:
+        return f"part {self.number} of {self.parts}"
 
 
 @stored
@@ -26,11 +69,13 @@ class Study:
             such as "truth.pi", "estimate.pi" and "estimate.accuracy".
         estimators: the estimators' names; "estimate" if there was one, unnamed.
         seed: the seed.
+        part: if it was run as one, which `.replicates` it has.
     """
 
     results: Results = dataclasses.field(repr=False)
     estimators: tuple[str, ...]
     seed: int
+    part: Part | None = None
 
     def __len__(self) -> int:
         return _results.count(self.results)
@@ -83,16 +128,16 @@ class Study:
         """
         header, results = _results.read(path, "study", LATEST)
         tally = tally_of(path, header, results)
-        if header["version"] == 1:
-            return Study(results, tuple(header["estimators"]), header["seed"])
+        if "counts" not in header:
+            return study_of(header, results)
         names, stop = dict.fromkeys([*header["estimators"], *tally.counts]), header["replicates"]
         kept = [name for name in names if name != TRUTH and tally.counts.get(name, 0) >= stop]
-        return Study(tally.whole(kept, stop), tuple(kept), header["seed"])
+        return study_of(header | {"estimators": kept}, tally.whole(kept, stop))
 
 
 def columns_of(study: Study) -> Results:
     """The results as flat columns."""
-    columns = {"replicate": np.arange(len(study))}
+    columns = {"replicate": np.arange(len(study)) + (study.part.replicates[0] if study.part else 0)}
     for name, rows in study.results.items():
         for index in np.ndindex(rows.shape[1:]):
             suffix = f"[{','.join(map(str, index))}]" if index else ""
@@ -101,14 +146,25 @@ def columns_of(study: Study) -> Results:
 
 
 def header_of(study: Study) -> dict[str, Any]:
-    """What a file says of a study, in the first format."""
+    """What a file says of a study, in the earliest format that can."""
     return {
         "format": "osls_jax.study",
         "version": 1,
         "seed": int(study.seed),
         "replicates": len(study),
         "estimators": list(study.estimators),
-    }
+    } | of_part(study.part)
+
+
+def of_part(part: Part | None) -> dict[str, Any]:
+    """What a part adds to a header. An earlier release would take it for a whole study."""
+    return {} if part is None else {"version": LATEST, "part": part._asdict()}
+
+
+def study_of(header: Mapping[str, Any], results: Results) -> Study:
+    """The inverse of `header_of`."""
+    part = Part(**header["part"]) if "part" in header else None
+    return Study(results, tuple(header["estimators"]), header["seed"], part)
 
 
 def tally_of(path: PathLike, header: Mapping[str, Any], results: Results) -> Tally:

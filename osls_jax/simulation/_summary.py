@@ -155,17 +155,25 @@ class Scored(NamedTuple):
     def failures(self) -> Any:
         """Which replicates raised, did not converge, or lack an estimate or an end."""
         fields, bad = self.fields, self._raised() != ""
-        for name in {"status", *(f"{each}.status" for each in self.estimands)} & set(fields):
-            bad = bad | (_worst(fields[name]) > Status.BOUNDARY)
+        for under in ("", *(f"{each}." for each in self.estimands)):
+            if f"{under}success" in fields:  # then any status is another library's
+                bad = bad | _worst(fields[f"{under}success"] == 0)
+            elif (status := fields.get(f"{under}status")) is not None and status.dtype.kind != "U":
+                bad = bad | (_worst(status) > Status.BOUNDARY)
         estimated = (name for each in self.estimands.values() for name in each.fields())
         for name in {"pi", "params.pi", "value", "lower", "upper", *estimated} & set(fields):
-            bad = bad | _worst(~np.isfinite(fields[name]))
+            is_end = name.endswith(("lower", "upper"))  # which may be infinite
+            bad = bad | _worst(np.isnan(fields[name]) if is_end else ~np.isfinite(fields[name]))
         return bad
 
     def statuses(self) -> dict[str, int]:
         """Each kind of exception stands under the words of its first."""
-        codes = _worst(self.fields["status"]) if "status" in self.fields else np.zeros(0)
-        names = [*map(_status_name, np.sort(codes[np.isfinite(codes)]).astype(int))]
+        codes, is_ours = self.fields.get("status", np.zeros((0, 1))), "success" not in self.fields
+        if codes.dtype.kind == "U":
+            names = [f"status {each}" for each in sorted(codes.tolist()) if each != "nan"]
+        else:
+            codes = _worst(codes) if len(codes) else codes
+            names = [_status_name(int(k), is_ours) for k in np.sort(codes[np.isfinite(codes)])]
         first: dict[str, str] = {}
         for text in filter(None, self._raised().tolist()):
             names.append(first.setdefault(text.partition(":")[0], text))
@@ -227,8 +235,10 @@ def _cell(measure: Measure, index: tuple[int, ...], scale: float, style: str) ->
     value, error = scale * measure.value[index], scale * measure.error[index]
     if np.isnan(value):
         return "-"
+    if np.isinf(value):
+        return str(value)
     return f"{value:{style}} ({error:{style.replace('4g', '2g')}})"
 
 
-def _status_name(code: int) -> str:
-    return Status(code).name.lower() if code in list(Status) else f"status {code}"
+def _status_name(code: int, is_ours: bool) -> str:
+    return Status(code).name.lower() if is_ours and code in list(Status) else f"status {code}"

@@ -1,10 +1,6 @@
 """Estimators that JAX cannot trace, as NumPy's and scikit-learn's: called in worker processes."""
 
-import contextlib
 import dataclasses
-import functools
-import os
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +9,9 @@ import numpy as np
 
 from osls_jax._core.model.data import Data
 from osls_jax._runtime import cores, fingerprint
-from osls_jax._runtime.precision import enable_x64, is_x64
-from osls_jax.simulation import _hosts, _results
+from osls_jax._runtime.precision import enable_x64
+from osls_jax.simulation import _foreign, _hosts, _results, _workers
+from osls_jax.simulation._generators import FrozenDrawError, seeded
 from osls_jax.simulation._replicate import (
     Task,
     call,
@@ -26,10 +23,12 @@ from osls_jax.simulation._replicate import (
 )
 from osls_jax.simulation._results import EXCEPTION, Results
 from osls_jax.simulation._truth import Truth
+from osls_jax.simulation._workers import Sealed
 
 _PER_CORE = 32  # replicates drawn at once, so that few cores idle while the last is finished
 _TRIED = 8  # replicates, to tell an estimator that cannot be traced from one that is at fault
 _LONGEST = 200  # characters of an exception's message
+_DIED = "TerminatedWorkerError: its process ended, as by a crash or for want of memory"
 _OF_TRACERS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
@@ -38,11 +37,11 @@ def needs_values(task: Task, name: str, error: BaseException | None) -> bool:
 
     With no error it gave a constant, as a function does that catches its own exceptions.
     """
-    if _is_of_tracers(error):
+    if isinstance(error, FrozenDrawError) or _is_of_tracers(error):
         return True
     alone, seen = task.only([name]), set()
     for index in range(_TRIED):
-        found = _replicate(alone, *_on_host(alone, index), os.getpid(), is_x64())
+        found = _replicate(Sealed(alone), _on_host(alone, index))
         if error is None:
             seen.add(fingerprint.of_values(_results.by_owner(found, [name])[name]))
         if len(seen) > 1 or (error is not None and not found[f"{name}.{EXCEPTION}"][0]):
@@ -52,39 +51,41 @@ def needs_values(task: Task, name: str, error: BaseException | None) -> bool:
 
 def between(task: Task, start: int, stop: int) -> Iterator[Results]:
     """The results of replicates start..stop-1, in order. The hosts take a part each."""
-    import joblib
-
     hosts, host, size = jax.process_count(), jax.process_index(), _PER_CORE * cores.available()
     size = int(_hosts.from_every_host(np.array(size)).min())
-    one = joblib.delayed(functools.partial(_replicate, task._replace(scenario=None)))  # type: ignore[arg-type]
+    sealed = Sealed(task._replace(scenario=None))  # type: ignore[arg-type]
     for first in range(start, stop, hosts * size):
         own = range(first + host * size, min(first + (host + 1) * size, stop))
-        calls = [one(*_on_host(task, i), os.getpid(), is_x64()) for i in own]
-        found = joblib.Parallel(-1, return_as="generator", max_nbytes=None)(calls)
-        try:
-            if hosts == 1:
-                yield from (next(found) for _ in own)
-            every = _hosts.results_of_every_host({}, _results.joined(list(found)))
-        finally:
-            with warnings.catch_warnings(action="ignore"):  # of the calls that a refusal cancels
-                found.close()
+        found = _workers.mapped(_replicate, [(sealed, _on_host(task, i)) for i in own], _survivors)
+        if hosts == 1:
+            yield from found
+        every = _hosts.results_of_every_host({}, _results.joined(list(found)))
         yield from (results for _, results in every if results)
 
 
-def _on_host(task: Task, index: int) -> tuple[Any, Any, np.ndarray]:
+def _on_host(task: Task, index: int) -> Sealed[Any]:
     try:
         data, truth, key = drawn(task.only([]), np.int32(index))
     except TypeError:  # it draws objects that cannot leave a compiled function
         data, truth, key = draw(jax.device_put(task.only([])), index)
-    return jax.device_get((data, truth, jax.random.key_data(key)))
+    return Sealed(jax.device_get((data, truth, jax.random.key_data(key))))
 
 
-def _replicate(task: Task, data: Any, truth: Any, key: Any, parent: int, x64: bool) -> Results:
+def _survivors(sealed: Sealed[Task], draws: Sealed[Any]) -> Results:
+    """The row of a replicate that ended its process, as a crash or a want of memory does."""
+    task, found = sealed.value, _replicate(Sealed(sealed.value.only([])), draws)
+    if len(task.estimators) == 1:
+        return found | {f"{name}.{EXCEPTION}": np.array([_DIED]) for name in task.estimators}
+    for name in task.estimators:
+        (own,) = _workers.mapped(_replicate, [(Sealed(task.only([name])), draws)], _survivors)
+        found |= own
+    return found
+
+
+def _replicate(sealed: Sealed[Task], draws: Sealed[Any]) -> Results:
     """One row of results, in which an exception is recorded and not raised."""
-    if os.getpid() != parent:  # an accelerator is the parent's
-        jax.config.update("jax_platforms", "cpu")
-    data, truth = _unpadded(data, truth)
-    with enable_x64(x64):
+    task, key, (data, truth) = sealed.value, draws.value[2], _unpadded(*draws.value[:2])
+    with enable_x64(sealed.x64):
         found: list[Any] = of_truth(truth)
         offered = {
             "key": jax.random.wrap_key_data(key, impl="threefry2x32"),
@@ -93,14 +94,25 @@ def _replicate(task: Task, data: Any, truth: Any, key: Any, parent: int, x64: bo
         for name, estimator in task.estimators.items():
             own_data, own_truth = jax.tree.map(_copied, (data, truth))  # which it may overwrite
             try:
-                with _seeded(key):
+                with seeded(key, estimator.value):
                     result = call(estimator.value, own_data, offered | {"truth": own_truth})
-                    found += of_result(name, lists_as_arrays(result), data, truth)
+                    found += _scored(name, result, data, truth)
                 raised = ""
+            except _foreign.UnscorableError:
+                raise
             except Exception as error:
                 raised = f"{type(error).__name__}: {error}".strip()[:_LONGEST]
             found.append((f"{name}.{EXCEPTION}", raised))
     return {name: np.array(value)[None] for name, value in _results.distinct(found).items()}
+
+
+def _scored(name: str, result: Any, data: Any, truth: Any) -> list[Any]:
+    shares = truth.pi if isinstance(truth, Truth) else None
+    classes = range(0 if shares is None else np.shape(shares)[-1])
+    least = data.num_known + 1 if isinstance(data, Data) else len(classes)
+    result, further = _foreign.statuses(name, _foreign.by_class(name, result, classes, least))
+    own = of_result(name, lists_as_arrays(result), data, truth)
+    return own + [each for each in further.items() if each[0] not in dict(own)]
 
 
 def _unpadded(data: Any, truth: Any) -> tuple[Any, Any]:
@@ -118,17 +130,6 @@ def _unpadded(data: Any, truth: Any) -> tuple[Any, Any]:
 
 def _copied(leaf: Any) -> Any:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-@contextlib.contextmanager
-def _seeded(key: np.ndarray) -> Iterator[None]:
-    """NumPy's global generator, from which scikit-learn draws by default."""
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(key)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
 
 
 def _is_of_tracers(error: BaseException | None) -> bool:

@@ -1,4 +1,4 @@
-"""JAX's persistent cache, in which `osls fit` keeps its programs for the next file."""
+"""JAX's persistent cache, in which the commands keep their programs for the next run."""
 
 import contextlib
 import os

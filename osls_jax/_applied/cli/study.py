@@ -14,6 +14,7 @@ import numpy as np
 from osls_jax import baselines, methods, simulation
 from osls_jax._applied.analysis import settings
 from osls_jax._applied.cli import cluster, flags
+from osls_jax._applied.cli.cache import use_cache
 from osls_jax._core.model.data import Data
 from osls_jax._methods.mele import from_fit
 from osls_jax._methods.result import Result
@@ -68,6 +69,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
     add("--output", type=Path, metavar="FILE", help="write every replicate to a .csv or .json")
     add("--checkpoint", type=Path, metavar="FOLDER", help="save progress there, and resume from it")
+    add("--part", type=_part, metavar="I/N", help="run part I of N, from 0, into the checkpoint")
+    add("--join", action="store_true", help="run nothing, and report the checkpoint's parts as one")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="stop then, to go on from the checkpoint",
+    )
     add("--quiet", action="store_true", help="show no progress bar")
 
     add = parser.add_argument_group("hardware").add_argument
@@ -90,8 +99,29 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.output.suffix.lower() not in (".csv", ".json"):
             raise ValueError(f"--output is {arguments.output}; end its name in .csv or .json.")
         files.check_writable(arguments.output)
+    if (arguments.part or arguments.join) and arguments.checkpoint is None:
+        raise ValueError("The parts are kept in a folder; give it as --checkpoint.")
+    studies = _joined(arguments.checkpoint) if arguments.join else _studies(arguments)
+    if jax.process_index() != 0:
+        return
+    by_share = {share: study for (share,), study in studies.items()}
+    try:
+        _print_summaries(by_share, arguments)
+    finally:  # a closed pipe, as after `| head`, must not cost the results
+        if arguments.output is not None:
+            _write_replicates(arguments.output, by_share, next(iter(by_share.values())).seed)
+
+
+def _joined(folder: Path) -> Any:
+    begun = [each for each in folder.glob("part-*-of-*") if any(each.glob("point-*.npz"))]
+    if not begun:
+        raise ValueError(f"{folder} holds no parts; run each with --part and this --checkpoint.")
+    return simulation.join(sorted(begun))
+
+
+def _studies(arguments: argparse.Namespace) -> simulation.Grid:
     estimators, devices = _estimators(arguments), _start_jax(arguments)
-    studies = simulation.run_grid(
+    return simulation.run_grid(
         functools.partial(
             simulation.paper_scenario,
             novel_share=arguments.novel_share,
@@ -107,15 +137,16 @@ def run(arguments: argparse.Namespace) -> None:
         devices=devices,
         checkpoint=arguments.checkpoint,
         progress=not arguments.quiet,
+        part=arguments.part,
+        time_limit=arguments.time_limit,
     )
-    if jax.process_index() != 0:
-        return
-    by_share = {share: study for (share,), study in studies.items()}
-    try:
-        _print_summaries(by_share, arguments)
-    finally:  # a closed pipe, as after `| head`, must not cost the results
-        if arguments.output is not None:
-            _write_replicates(arguments.output, by_share, arguments.seed)
+
+
+def _part(text: str) -> tuple[int, int]:
+    index, _, count = text.partition("/")
+    if not index.isdecimal() or not count.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 0/8, for the first of eight")
+    return int(index), int(count)
 
 
 def _fraction(text: str) -> float:
@@ -132,6 +163,7 @@ def _start_jax(arguments: argparse.Namespace) -> list[Any]:
     jax.config.update("jax_enable_x64", not arguments.float32)
     with contextlib.suppress(RuntimeError):  # JAX is already running in a caller's process
         use_cores(arguments.devices)
+        use_cache()
         if arguments.replicates * len(arguments.first_share) <= _SHORT_STUDY:
             compiling.compile_quickly()
     left = [] if arguments.float32 else leave_those_without_float64()
