@@ -116,12 +116,15 @@ class _Sampled:
         counts = -(-members.sum(0) // _BLOCK)
         firsts = counts.cumsum() - counts
 
+        is_traced = checks.is_traced((key, firsts))  # an eager loop would be compiled at each call
+
         def block(index: Array) -> Array:
             k = (index >= firsts[1:]).sum()
             own = jax.random.fold_in(jax.random.fold_in(key, k), index - firsts[k])
-            return lax.switch(k, draws, own)
+            return lax.switch(k, draws, own) if is_traced else draws[k](own)
 
-        blocks = lax.map(block, jnp.arange(len(classes) // _BLOCK + len(draws)))
+        indices = jnp.arange(len(classes) // _BLOCK + len(draws))
+        blocks = lax.map(block, indices) if is_traced else jnp.stack([*map(block, indices)])
         ranks = (members.cumsum(0) * members).sum(1) - 1
         return blocks.reshape(-1, *widths)[firsts[classes] * _BLOCK + ranks]
 
