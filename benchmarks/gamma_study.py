@@ -1,6 +1,8 @@
 """A study of a new design, from cold: gamma features, 3 sample sizes by 4 novel shares."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 
@@ -9,12 +11,12 @@ from osls_jax import methods, simulation
 REPLICATES = 500
 
 
-def gamma(scale):
+def gamma(scale: list[int]) -> Callable[..., jax.Array]:
     """With one shape for all classes, the density ratio model holds in the features as they are."""
     return lambda key, size: jax.random.gamma(key, 4.0, (size, 3)) * jax.numpy.array(scale)
 
 
-def skewed(rows, novel):
+def skewed(rows: int, novel: float) -> Callable[..., Any]:
     samplers = [gamma(scale) for scale in ([1, 1, 1], [3, 1, 1], [1, 3, 1], [1, 1, 4])]
     pi = [(1 - novel) / 3] * 3 + [novel]
     return simulation.sampled_scenario(samplers, pi, n=rows, m=rows, validation=rows)

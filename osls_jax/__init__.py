@@ -7,14 +7,17 @@ Every function here is pure, and works under `jax.jit` and `jax.vmap`.
 from osls_jax._runtime import interrupts as _interrupts  # noqa: F401
 
 # isort: split
-from osls_jax import baselines, methods, simulation
+from osls_jax import baselines, estimands, methods, simulation
 from osls_jax._core.inference.calibrated import calibrated_intervals
 from osls_jax._core.inference.distributions import cdf, masses, means, quantiles
+from osls_jax._core.inference.equation import equation_intervals
 from osls_jax._core.inference.goodness import goodness_of_fit
+from osls_jax._core.inference.influence import infer
 from osls_jax._core.inference.information import covariance, information, wald_intervals
 from osls_jax._core.inference.intervals import contrast_interval, intervals
 from osls_jax._core.inference.novelty import novelty_test
 from osls_jax._core.inference.ratio import elr
+from osls_jax._core.inference.region import share_region
 from osls_jax._core.inference.sandwich import sandwich_intervals
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.features import quadratic_features
@@ -55,10 +58,13 @@ __all__ = [
     "drifted_proportions",
     "elr",
     "em_step",
+    "equation_intervals",
+    "estimands",
     "fit",
     "fit_share_model",
     "goodness_of_fit",
     "held_out_log_likelihood",
+    "infer",
     "information",
     "intervals",
     "lasso_fit",
@@ -76,6 +82,7 @@ __all__ = [
     "quantiles",
     "robust_proportions",
     "sandwich_intervals",
+    "share_region",
     "simulation",
     "solve_lambda",
     "wald_intervals",

@@ -22,7 +22,7 @@ class _Program:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Closure:
-    """A function of one array. Its leaves are the arrays that it closes over, traced or not.
+    """A function of pytrees. Its leaves are the arrays that it closes over, traced or not.
 
     `jit` knows a function by its identity. So it would compile each new lambda again, and would
     miss a change in a variable that an old one reads. This is traced afresh instead.
@@ -32,15 +32,15 @@ class Closure:
     program: _Program = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: Callable[[Array], Array], example: Array) -> "Closure":
-        closed = jax.make_jaxpr(lambda x: function(x))(example)
+    def of(cls, function: Callable[..., Array], *examples: Any) -> "Closure":
+        closed = jax.make_jaxpr(lambda *own: function(*own))(*examples)
         arrays = list(closed.consts)
-        traced = jax.make_jaxpr(lambda own, x: jax.core.eval_jaxpr(closed.jaxpr, own, x))(
-            arrays, example
+        traced = jax.make_jaxpr(lambda own, x: jax.core.eval_jaxpr(closed.jaxpr, own, *x))(
+            arrays, jax.tree.leaves(examples)
         )
         digest, callbacks = fingerprint.of_program(traced)
         return cls(arrays, _Program(traced, digest, tuple(callbacks)))
 
-    def __call__(self, x: Array) -> Array:
-        traced = self.program.traced
-        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *self.arrays, x)[0]
+    def __call__(self, *arguments: Any) -> Array:
+        traced, leaves = self.program.traced, jax.tree.leaves(arguments)
+        return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *self.arrays, *leaves)[0]

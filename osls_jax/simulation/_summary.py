@@ -155,7 +155,7 @@ class Scored(NamedTuple):
     def failures(self) -> Any:
         """Which replicates raised, did not converge, or lack an estimate or an end."""
         fields, bad = self.fields, self._raised() != ""
-        for under in ("", *(f"{each}." for each in self.estimands)):
+        for under in self._places():
             if f"{under}success" in fields:  # then any status is another library's
                 bad = bad | _worst(fields[f"{under}success"] == 0)
             elif (status := fields.get(f"{under}status")) is not None and status.dtype.kind != "U":
@@ -168,7 +168,9 @@ class Scored(NamedTuple):
 
     def statuses(self) -> dict[str, int]:
         """Each kind of exception stands under the words of its first."""
-        codes, is_ours = self.fields.get("status", np.zeros((0, 1))), "success" not in self.fields
+        under = next((k for k in self._places() if f"{k}status" in self.fields), "")
+        codes = self.fields.get(f"{under}status", np.zeros((0, 1)))
+        is_ours = f"{under}success" not in self.fields
         if codes.dtype.kind == "U":
             names = [f"status {each}" for each in sorted(codes.tolist()) if each != "nan"]
         else:
@@ -178,6 +180,10 @@ class Scored(NamedTuple):
         for text in filter(None, self._raised().tolist()):
             names.append(first.setdefault(text.partition(":")[0], text))
         return dict(collections.Counter(names))
+
+    def _places(self) -> list[str]:
+        """Where a status may stand: by itself, or under an estimand's name."""
+        return ["", *(f"{each}." for each in self.estimands)]
 
     def _raised(self) -> np.ndarray:
         own = self.fields.get(EXCEPTION)

@@ -13,15 +13,18 @@ from typing import Literal, NamedTuple, TypeVar, get_args
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._core.inference.anchor import Anchor, solver_of
+from osls_jax._core.inference.anchor import Anchor, close_modes, solver_of
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.numerics import ramp, select, take
 from osls_jax._core.model.params import novel_classes
-from osls_jax._core.model.problems import Point
-from osls_jax._core.solvers.ascent import Solver, at_maximum
+from osls_jax._core.model.problems import Point, Problem
+from osls_jax._core.model.status import Status, first_status
+from osls_jax._core.solvers.ascent import Ascent, Solver, at_maximum
 from osls_jax._core.solvers.fit import Fit
+from osls_jax._core.solvers.lockstep import rounded
 
 T = TypeVar("T")
 Cutoff = Literal["auto", "chi2"]
@@ -30,6 +33,7 @@ Cutoff = Literal["auto", "chi2"]
 _FREEDOM = 3  # for each coefficient of an absent class: that χ² lies a little above R₀'s null law
 _MOST_RISE = 0.25  # of R₀'s critical value, by which the cut-off exceeds χ²'s if no class is shown
 _PLAIN = 3  # times that critical value, from which R₀ leaves the cut-off at χ²'s
+_ROUGH_GAIN = 0.3  # the last Newton step squares it
 _UNQUESTIONED = 1e30  # R₀ for a class that is certain; infinity would give NaN derivatives
 
 
@@ -68,14 +72,10 @@ def in_each_region(
     if cutoff == "chi2":
         return lax.map(lambda _: function(own), jnp.zeros(1)), own.wanted[None]
 
-    classes = data.num_known + jnp.arange(novel)
-    known, points, objectives, ratios = lax.map(lambda k: _without(k, anchor, solver), classes)
-    # Each further sample adds a share to the class's coefficients.
-    freedom = _FREEDOM * (1 + (~anchor.basis.redundant).sum()) + (data.num_samples or 1) - 1
-    critical = critical_value(z, freedom.astype(z.dtype))
-    strength = ratios / (critical * scale.max() ** 2)
-    rise = _MOST_RISE * critical * ramp(strength.min(), _PLAIN, 1) ** 2
-    raised, wanted = scale * jnp.sqrt(z**2 + rise), own.wanted & jnp.append(True, strength < 1)
+    (known, points, objectives), rise, unshown = identification(
+        anchor, data, solver, z, scale.max()
+    )
+    raised, wanted = scale * jnp.sqrt(z**2 + rise), own.wanted & jnp.append(True, unshown)
 
     def region(index: Array) -> Region:
         held, point, objective = take((known, points, objectives), jnp.maximum(index - 1, 0))
@@ -93,6 +93,43 @@ def in_each_region(
         )
 
     return lax.map(lambda index: function(region(index)), jnp.arange(1 + novel)), wanted
+
+
+def identification(
+    anchor: Anchor, data: Data, solver: Solver, z: Array, scale: ArrayLike
+) -> tuple[tuple[Array, Point, Array], Float[Array, ""], Bool[Array, "M"]]:
+    """Each novel class's maximum without it, the cut-off's rise, and which may be absent."""
+    classes = jnp.arange(data.num_known, anchor.point.pi.shape[-1])
+    known, points, objectives, ratios = lax.map(lambda k: _without(k, anchor, solver), classes)
+    # Each further sample adds a share to the class's coefficients.
+    freedom = _FREEDOM * (1 + (~anchor.basis.redundant).sum()) + (data.num_samples or 1) - 1
+    critical = critical_value(z, freedom.astype(z.dtype))
+    strength = ratios / (critical * scale**2)
+    rise = _MOST_RISE * critical * ramp(strength.min(), _PLAIN, 1) ** 2
+    return (known, points, objectives), rise, strength < 1
+
+
+def local_bound(
+    fit: Fit, anchor: Anchor, data: Data, z: Array, scale: ArrayLike = 1
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The root of the cut-off and a status, for an interval that keeps to the fit's own mode."""
+    solver = solver_of(fit, data)
+
+    def roughly(problem: Problem, start: Array, steps: Array) -> Ascent:
+        """R₀ is wanted only to a few digits, and would otherwise take most of the time."""
+        narrow = rounded((problem, start))
+        tolerance = jnp.maximum(_ROUGH_GAIN, narrow[0].design.tolerance)
+        return rounded(solver.maximise(*narrow, steps, tolerance), start.dtype)
+
+    quick = dataclasses.replace(solver, maximise=roughly)  # type: ignore[arg-type]
+    _, rise, unshown = identification(anchor, data, quick, z, scale)
+    bound = jnp.sqrt(z**2 + rise)
+    return bound, first_status(
+        (anchor.status != Status.CONVERGED, anchor.status),
+        (jnp.isnan(z), Status.INVALID_INPUT),
+        (unshown.any() | (close_modes(fit, bound * scale)[0] > 1), Status.WEAKLY_IDENTIFIED),
+        (True, fit.status),
+    )
 
 
 def critical_value(z: Array, freedom: Array) -> Array:

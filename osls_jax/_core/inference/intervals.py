@@ -118,7 +118,7 @@ def contrast_interval(
             f"then the novel ones{rows}. For several contrasts, use jax.vmap."
         )
     checks.require(weights, checks.finite(weights), "weights", "give finite numbers")
-    return _contrast_within(fit, data, weights.astype(data.x_train.dtype), z, cutoff=cutoff)
+    return contrast_within(fit, data, weights.astype(data.x_train.dtype), z, cutoff=cutoff)
 
 
 def checked_quantile(level: Any, data: Data, cutoff: Cutoff = "auto") -> Array:
@@ -174,9 +174,10 @@ def intervals_within(
 
 @maskable
 @jit(iterative=True)
-def _contrast_within(
+def contrast_within(
     fit: Fit, data: Data, weights: Array, z: Array, *, cutoff: Cutoff
 ) -> ContrastInterval:
+    """`contrast_interval`, with z² for χ²'s cut-off."""
     valid = jnp.isfinite(weights).all()
     weights, z = jnp.where(valid, weights, 0), jnp.where(valid, z, jnp.nan)
     solver = choice.for_dense(solver_of(fit, data), weights.size)

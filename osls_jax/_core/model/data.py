@@ -96,6 +96,12 @@ def pooled_weights(data: Data) -> Float[Array, "N"]:
     return jnp.concatenate([data.weights_train, data.weights_test])
 
 
+def with_weights(data: Data, weights: Float[Array, "N"]) -> Data:
+    """The data with other weights for all N rows."""
+    train, test = jnp.split(weights, [len(data.x_train)])
+    return dataclasses.replace(data, weights_train=train, weights_test=test)
+
+
 def sample_weights(data: Data, novel: int = 1) -> tuple[Float[Array, "C N"], Float[Array, "N"]]:
     """Each row's weight in each class if it is labelled or checked, and its weight if not."""
     n, m = len(data.x_train), len(data.x_test)

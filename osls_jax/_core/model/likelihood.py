@@ -103,9 +103,24 @@ def log_el(coefficients: Coefficients, pi: Shares, design: Design) -> Float[Arra
     return _log_el(RowTerms.of(coefficients, design), pi, design)[0]
 
 
-def _log_el(rows: RowTerms, pi: Shares, design: Design) -> tuple[Array, Array, Array]:
+def tilted_log_el(
+    coefficients: Coefficients, pi: Shares, design: Design, tilt: Float[Array, "N"]
+) -> tuple[Float[Array, ""], Float[Array, "C N"]]:
+    """ℓ and each class's masses, if each row has exp(tilt) times its pooled mass.
+
+    Only a further constraint on the classes' distributions makes any tilt but 0 worth having.
+    """
+    rows = RowTerms.of(coefficients, design)
+    masses = rows.r * (design.weights * jnp.exp(tilt))[None]
+    value, _, sizes = _log_el(rows, pi, design, masses.sum(1) / design.size)
+    return value + dot(design.weights, tilt), masses / (sizes * design.size)[:, None]
+
+
+def _log_el(
+    rows: RowTerms, pi: Shares, design: Design, sizes: Array | None = None
+) -> tuple[Array, Array, Array]:
     """ℓ, the unlabelled rows' posterior, and S."""
-    sizes = rows.sizes(design)
+    sizes = rows.sizes(design) if sizes is None else sizes
     w, value = rows.mixed(mixing(pi, sizes), design)
     value -= dot(design.counts, jnp.log(sizes))
     if design.checked is not None:

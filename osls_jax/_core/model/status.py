@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NOT_MAXIMUM = 8
     CANNOT_TELL = 9
     TOO_FEW_ROWS = 10
+    WEAKLY_IDENTIFIED = 11
 
     @property
     def message(self) -> str:
@@ -73,6 +74,10 @@ _MESSAGES = {
     Status.TOO_FEW_ROWS: (
         "Converged, but a labelled class has too few rows for so many features, which inflates the "
         "novel share and its interval; use fewer features, or methods.Auto."
+    ),
+    Status.WEAKLY_IDENTIFIED: (
+        "The data do not rule out that there is no novel class, or quite another, so this interval "
+        "may be far too short; rely on osls_jax.intervals, or get more rows."
     ),
 }
 

@@ -1,16 +1,20 @@
 """Weights that count rows, and those that do not, such as a survey's."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from osls_jax._core.model import checks, folds
-from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.data import Data, pooled_weights, with_weights
 
 _ROUNDING = 1e-3  # within which a weight is a whole number; it allows finite differences too
+
+
+def are_whole(data: Data) -> Bool[Array, ""]:
+    """Whether every weight is a whole number."""
+    weights = pooled_weights(data)
+    return (jnp.abs(weights - jnp.round(weights)) <= _ROUNDING).all()
 
 
 def are_counts(data: Data) -> Bool[Array, ""]:
@@ -28,7 +32,7 @@ def require_counts(data: Data) -> None:
         raise ValueError(
             "Some weights are fractional, so they are no counts of independent rows, and these "
             "intervals would be too short. For survey or importance weights, use "
-            "osls_jax.sandwich_intervals."
+            "osls_jax.sandwich_intervals, or osls_jax.infer for any other estimand."
         )
 
 
@@ -42,5 +46,4 @@ def as_counts(data: Data) -> Data:
         jax.ops.segment_sum(each, samples, data.num_known + 2) for each in (weights, weights**2)
     )
     scale = jnp.where(squares > total, total / squares, 1)
-    train, test = jnp.split(weights * scale[samples], [len(data.x_train)])
-    return dataclasses.replace(data, weights_train=train, weights_test=test)
+    return with_weights(data, weights * scale[samples])
