@@ -15,6 +15,7 @@ from osls_jax._core.inference.influence import Inference, Population, infer
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.likelihood import SMALLEST_SHARE
+from osls_jax._core.model.masking import maskable
 from osls_jax._core.model.numerics import dot
 from osls_jax._core.model.samples import Samples
 from osls_jax._core.solvers.fit import Fit
@@ -68,17 +69,22 @@ def auc(fit: Fit, data: Data, clusters: Any = None, level: ArrayLike = 0.95) -> 
     That score is the density ratio, so to first order its own error adds nothing. The interval is
     found on the logit scale, and so stays below 1.
     """
-    known, samples = data.num_known, Samples.of(data)
+    known, sizes = data.num_known, None if data.sample is None else Samples.of(data).sizes
 
     def log_odds(population: Population) -> jax.Array:
-        masses = (samples.counts(population.pi) + SMALLEST_SHARE)[:, None] * population.masses
+        pi = population.pi if sizes is None else dot(sizes, population.pi)
+        masses = (pi + SMALLEST_SHARE)[:, None] * population.masses
         rest, novel = masses[:known].sum(0), masses[known:].sum(0)
         order = jnp.argsort(novel / rest)
         rest, novel = rest[order] / rest.sum(), novel[order] / novel.sum()
         right, wrong = dot(novel, rest.cumsum() - rest / 2), dot(rest, novel.cumsum() - novel / 2)
         return jnp.log(right) - jnp.log(wrong)
 
-    found = infer(fit, data, log_odds, clusters, level)
+    return _as_chance(infer(fit, data, log_odds, clusters, level))
+
+
+@maskable
+def _as_chance(found: Inference) -> Inference:
     estimate, lower, upper = map(jax.nn.sigmoid, found[:3])
     se = found.se * estimate * (1 - estimate)
     return Inference(estimate, lower, upper, found.status, se, se**2)

@@ -3,6 +3,7 @@
 from osls_jax._applied.report.plots import (
     distributions,
     elr_curve,
+    region,
     samples,
     sensitivity,
     shares,
@@ -16,6 +17,7 @@ __all__ = [
     "distributions",
     "elr_curve",
     "grid",
+    "region",
     "samples",
     "sensitivity",
     "shares",

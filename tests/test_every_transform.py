@@ -12,7 +12,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 import osls_jax as osls
-from osls_jax import baselines, methods, simulation
+from osls_jax import baselines, estimands, methods, simulation
 
 KEY = np.zeros(2, np.uint32)
 
@@ -37,7 +37,7 @@ SMOOTH = {
     "fit lasso": lambda d, f: osls.fit(d, f.ridge, init=f.params, lasso=5).pi,
     "fit_share_model": lambda d, f: osls.fit_share_model(d, logistic, [0.0]).eta,
     "intervals": lambda d, f: osls.intervals(f, d).upper,
-    "contrast_interval": lambda d, f: osls.contrast_interval(f, d, [1, -1], cutoff="chi2").lower,
+    "contrast_interval": lambda d, f: osls.contrast_interval(f, d, [1, -1]).lower,
     "elr": lambda d, f: osls.elr(f, d, 1, 0.3),
     "covariance": lambda d, f: osls.covariance(f, d),
     "information": lambda d, f: osls.information(f.params, d),
@@ -51,6 +51,8 @@ SMOOTH = {
     "masses": lambda d, f: osls.masses(f.params, d),
     "means": lambda d, f: osls.means(f.params, d),
     "cdf": lambda d, f: osls.cdf(f.params, d, np.ones((1, 2))),
+    "infer mean_difference": lambda d, f: estimands.mean_difference(f, d).upper,
+    "auc": lambda d, f: estimands.auc(f, d, np.arange(500) // 2).estimate,
     "make_data": lambda d, f: remade(d).x_test,
     "quadratic_features": lambda d, f: osls.quadratic_features(d.x_train),
     "Mele": lambda d, f: methods.Mele(level=None)(KEY, d).pi,
@@ -77,11 +79,14 @@ REFUSING = {
     ),
     "Lasso lasso_fit": lambda d, f: osls.lasso_fit(KEY, d).upper,
     "pulse": lambda d, f: baselines.pulse(KEY, d, hidden=(4,), epochs=2).pi,
+    "equation_intervals mean": lambda d, f: estimands.quantiles(f, d, 0, [0.3, 0.6]).upper,
+    "share_region": lambda d, f: osls.share_region(f, d, level=0.9).outline(),
     "best_bin": lambda d, f: baselines.best_bin(d.x_train[:, 0], d.x_test[:, 0]),
 }
 EVERY = SMOOTH | STEPWISE | REFUSING
 # These refuse a fit that is not of their data, so it is made again when those move.
 OF_A_MAXIMUM = {"intervals", "contrast_interval", "elr", "covariance", "wald_intervals"}
+OF_A_MAXIMUM |= {"infer mean_difference", "auc"}
 
 
 def stacked(*members):
@@ -150,7 +155,7 @@ def test_a_public_function_under_transforms(name, transforms, one):
 def test_no_public_function_is_left_out():
     public = {
         name
-        for module in (osls, baselines, methods)
+        for module in (osls, baselines, estimands, methods)
         for name in module.__all__
         if inspect.isfunction(each := getattr(module, name)) or "level" in dir(each)
     }

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from osls_jax._runtime import fingerprint
+from osls_jax._runtime import fingerprint, meshes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,11 @@ class Closure:
     @classmethod
     def of(cls, function: Callable[..., Array], *examples: Any) -> "Closure":
         closed = jax.make_jaxpr(lambda *own: function(*own))(*examples)
-        arrays = list(closed.consts)
+        if any(map(meshes.varying_axes, arrays := list(closed.consts))):
+            raise ValueError(
+                "Your function closes over an array that differs between shard_map's devices, "
+                "which cannot be passed on safely; give shard_map check_vma=False."
+            )
         traced = jax.make_jaxpr(lambda own, x: jax.core.eval_jaxpr(closed.jaxpr, own, *x))(
             arrays, jax.tree.leaves(examples)
         )

@@ -27,7 +27,7 @@ def automatically(function: Callable[..., R], *arrays: Any) -> R:
     not. A `vmap` of this keeps its batch's sharding.
     """
     traced = [leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.core.Tracer)]
-    if axes := frozenset().union(*map(_varying_axes, traced)):
+    if axes := frozenset().union(*map(varying_axes, traced)):
         return _on_one_shard(function, arrays, axes)
     mesh = jax.sharding.get_abstract_mesh()
     if traced and mesh.empty:  # arrays may be on a mesh that is not set
@@ -62,13 +62,14 @@ def _on_one_shard(function: Callable[..., R], arrays: Any, axes: frozenset[str])
     return jax.tree.map(shown, automatically(function, *jax.tree.map(hidden, arrays)))
 
 
-def _varying_axes(array: Any) -> frozenset[str]:
+def varying_axes(array: Any) -> frozenset[str]:
+    """Those of `shard_map` along which its value differs."""
     own = getattr(jax.typeof(array), _VARYING)
     return frozenset(getattr(own, "varying", own))
 
 
 def _varied(array: Any, axes: frozenset[str]) -> Any:
-    missing, casts = tuple(sorted(axes - _varying_axes(array))), vars(lax)
+    missing, casts = tuple(sorted(axes - varying_axes(array))), vars(lax)
     if "pcast" in casts:
         return casts["pcast"](array, missing, to="varying")
     return casts["pvary"](array, missing)

@@ -69,10 +69,10 @@ SCHEMA = {
     # Classifiers
     "Either": "condition first second",
     "Projection": "mean scale axes clip",
-    "KernelClassifier": "projection landmarks linear kernel intercepts",
+    "KernelClassifier": "projection landmarks linear kernel intercepts left_out",
     "NeighbourClassifier": "projection landmarks used chances",
     "Heads": "networks units log_shift",
-    "LearnedPosterior": "models sizes temperature prior",
+    "LearnedPosterior": "models sizes temperature prior left_out",
     # Studies
     "Study": "results estimators seed part",
     "Part": "number parts total origin",
@@ -90,6 +90,8 @@ SCHEMA = {
     # The estimator, beside its arguments and public attributes, and its cohort
     "OpenSetClassifier": "_analysis _order _inputs _labelled _marks",
     "Cohort": "_analysis _order",
+    "Performance": "accuracy precision recall confusion",
+    "Figure": "estimate lower upper",
     "Monitor": "alarm states p_values thresholds alpha",
     "Analysis": "question data features remarks answers trials fits checking checked by_checks "
     "is_closed",

@@ -1,13 +1,12 @@
 """Estimators that JAX cannot trace, as NumPy's and scikit-learn's: called in worker processes."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from osls_jax._core.model.data import Data
+from osls_jax._core.model.data import Data, without_padding
 from osls_jax._runtime import cores, fingerprint
 from osls_jax._runtime.precision import enable_x64
 from osls_jax.simulation import _foreign, _hosts, _results, _workers
@@ -116,16 +115,11 @@ def _scored(name: str, result: Any, data: Any, truth: Any) -> list[Any]:
 
 
 def _unpadded(data: Any, truth: Any) -> tuple[Any, Any]:
-    """Without the rows of weight 0, which a function from elsewhere would count."""
     if not isinstance(data, Data):
         return data, truth
-    train, test = data.weights_train != 0, data.weights_test != 0
-    rows = dict.fromkeys(("x_train", "y_train", "weights_train", "batch"), train)
-    rows |= dict.fromkeys(("x_test", "weights_test", "sample", "checked"), test)
-    kept = {k: v[used] for k, used in rows.items() if (v := getattr(data, k)) is not None}
     if isinstance(truth, Truth) and truth.y_test is not None:
-        truth = truth._replace(y_test=truth.y_test[test])
-    return dataclasses.replace(data, **kept), truth
+        truth = truth._replace(y_test=truth.y_test[data.weights_test != 0])
+    return without_padding(data), truth
 
 
 def _copied(leaf: Any) -> Any:

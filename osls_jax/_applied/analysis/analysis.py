@@ -200,6 +200,13 @@ class Analysis:
                 return self.remarks.listed(self.fits.posterior(x))
             return matching.as_nearest(self.data, self.classified(), self.chances(), x)
 
+    def decided(self, chances: np.ndarray) -> np.ndarray:
+        """Each row's listed class of least expected cost."""
+        if (cost := self.question.cost) is None:
+            return chances.argmax(1)
+        with running_on(self.data):
+            return padding.by_row(lambda rows: least_cost(rows, cost), chances)
+
     def predicted(self) -> np.ndarray:
         """Each row's fitted class; -1 if its sample has no posterior.
 
@@ -209,9 +216,9 @@ class Analysis:
         chances = self.checked.chances(chances) if self.checked and not self.fits else chances
         found = np.argmax(self.remarks.fitted(chances.T), 0)
         if cost is not None:
-            with running_on(self.data):
-                chosen = padding.by_row(lambda rows: least_cost(rows, cost), chances)
-            codes = self.remarks.listed(np.arange(self.data.num_known + 1), -1)[chosen]
+            codes = self.remarks.listed(np.arange(self.data.num_known + 1), -1)[
+                self.decided(chances)
+            ]
             found = np.where(
                 codes < 0, found, codes
             )  # a cost may choose a class that was set aside

@@ -178,7 +178,7 @@ class Fits:
             return self.result
         self.require_level()
         own = functools.partial(self._at, self.method, self.result, level)
-        return self._once(
+        return self.once(
             f"result at {level}", lambda: self._held(own(), lambda o: o.at_level(level))
         )
 
@@ -187,7 +187,7 @@ class Fits:
         heavy = max(self.data.weights_train.max(), self.data.weights_test.max()) > 1
         scaled = isinstance(self.result, RobustResult) and (heavy or fields.repeats_of(self.result))
         own = None if scaled else fields.mele_of(self.result)
-        return own or self._once("mele", lambda: self.mele._estimate(self.keys[0], self._padded()))
+        return own or self.once("mele", lambda: self.mele._estimate(self.keys[0], self._padded()))
 
     def guarantees(self, level: float | None = None, *, beside: bool = False) -> RobustResult:
         """The robust estimate, whether or not it is the answer, for its bound and its test.
@@ -211,7 +211,7 @@ class Fits:
         if fields.is_counted(self.result) and self.result.tipping_point is not None:  # type: ignore[attr-defined]
             return self._robust(level)
         method = like(dataclasses.replace(self.mele, level=level or self.mele.level), Robust)
-        return self._once(
+        return self.once(
             f"count at {level}", lambda: method._run(self.keys[0], self._padded(), "sensitivity")
         )
 
@@ -223,7 +223,7 @@ class Fits:
         method = method if level is None else dataclasses.replace(method, level=level)
         if isinstance(self.method, type(method)):
             return self.at_level(level)
-        own = self._once(
+        own = self.once(
             f"{name} at {level}", lambda: method._run(self.keys[0], self._padded(), name)
         )
         return self._held(own, lambda other: other.reading(name, level))
@@ -249,12 +249,12 @@ class Fits:
         """Which features have moved, unless the method follows drift or has tested for it."""
         if isinstance(self.result, DriftResult) or not getattr(self.result, "drifted", True):
             return None
-        return self._once("drift", lambda: check_drift(self._padded()))
+        return self.once("drift", lambda: check_drift(self._padded()))
 
     @property
     def sizes(self) -> Any:
         """The weight of each labelled class, and then of the unlabelled sample."""
-        return self._once("sizes", lambda: folds.sizes(self._padded())[1])
+        return self.once("sizes", lambda: folds.sizes(self._padded())[1])
 
     def tests(self, resamples: int) -> tuple[BootstrapTest, BootstrapTest] | None:
         """Of no novel class and of fit, if the answer is an MELE that has passed no other check."""
@@ -289,7 +289,8 @@ class Fits:
     def _padded(self) -> Data:
         return padding.padded(self.data, self.room)
 
-    def _once(self, name: str, compute: Callable[[], T]) -> T:
+    def once(self, name: str, compute: Callable[[], T]) -> T:
+        """What has been found under this name, or else is now."""
         if name not in self.found:
             self.found[name] = jax.device_get(compute())
         return self.found[name]
@@ -354,15 +355,15 @@ class Fits:
         own: Any = self.result
         if not counted:
             purpose = "the robust estimate, which gives the bound, the test and the novel rows,"
-            own = self._once("robust", lambda: method._run(self.keys[0], self._padded(), purpose))
+            own = self.once("robust", lambda: method._run(self.keys[0], self._padded(), purpose))
         elif level is not None:
             return self.at_level(level)  # type: ignore[return-value]
-        return self._once(f"robust at {level}", lambda: self._at(method, own, level))
+        return self.once(f"robust at {level}", lambda: self._at(method, own, level))
 
     def _test(self, test: Callable[..., BootstrapTest], key: int, resamples: int) -> BootstrapTest:
         own = functools.partial(test, self.keys[key], self.mele_result().fit, self._padded())
         with stage("testing the MELE"):
-            return self._once(f"test {key} of {resamples}", lambda: own(resamples=resamples))
+            return self.once(f"test {key} of {resamples}", lambda: own(resamples=resamples))
 
 
 def part_of(data: Data, rows: np.ndarray) -> Data:

@@ -213,6 +213,15 @@ class Checking:
         pi /= pi.sum()
         return Result(pi, np.minimum(found.lower, pi), np.maximum(found.upper, pi))
 
+    def agreement(self, predicted: np.ndarray, level: float) -> np.ndarray:
+        """The interval for the share of the rows that are of their predicted class."""
+        plan, known = dataclasses.replace(self.plan(), num_known=1), self.labels.known()
+        codes = [int(known[i] == predicted[i]) if i in known else BLANK for i in plan.rows.tolist()]
+        found: Any = jax.device_get(
+            shares(plan, np.array(codes), *self._at(level), population=False)
+        )
+        return np.array([found.lower[1], found.upper[1]])
+
     def erring(self, rate: float) -> "Checking":
         """For a labeller who errs at up to this rate, or at a higher one of an earlier round."""
         return dataclasses.replace(self, error_rate=max(self.error_rate, float(rate)))

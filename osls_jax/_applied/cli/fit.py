@@ -59,7 +59,14 @@ def run(arguments: argparse.Namespace) -> None:
         compared = compare(analysis, columns, pairs, level=level) if columns else None
     except ValueError as error:
         refusal = error
-    found = findings(analysis, arguments.by, compared, watch, with_mele=arguments.json)
+    found = findings(
+        analysis,
+        arguments.by,
+        compared,
+        watch,
+        with_mele=arguments.json,
+        set_level=arguments.set_level,
+    )
     for text in found["about"]["notes"][len(early) :]:
         note(text)
     try:

@@ -16,6 +16,7 @@ from osls_jax._runtime import extras, files
 from osls_jax._runtime.text import note, printable
 
 _TALLEST = 60  # inches
+_LAST = {"novel_cluster": 1, "set": 2}  # later releases' columns, so that no earlier one moves
 
 
 def write(arguments: argparse.Namespace, analysis: Analysis, found: Findings, to_join: Any) -> None:
@@ -28,6 +29,8 @@ def write(arguments: argparse.Namespace, analysis: Analysis, found: Findings, to
         files.write_csv(arguments.output, *_tidy(found))
     if arguments.predictions is not None:
         own = analysis.predictions(found["about"]["clusters"])
+        labels, sets = np.array([*map(str, analysis.classes)]), found["about"]["sets"]
+        own["set"] = np.array("" if sets is None else [" | ".join(labels[each]) for each in sets])
         _write_predictions(arguments.predictions, own, analysis.classified(), *to_join)
     if arguments.report is not None:
         page.write(arguments.report, found)
@@ -71,7 +74,7 @@ def _write_predictions(
         k: np.where(answered, v.astype(object), None) for k, v in found.items()
     }
     table = [*own.items(), *((name + " (input)" * (name in own), kept[name]) for name in kept)]
-    table.sort(key=lambda column: column[0] == "novel_cluster")  # so that no released column moves
+    table.sort(key=lambda column: _LAST.get(column[0], 0))
     columns = (values.tolist() for _, values in table)
     files.write_csv(path, [name for name, _ in table], zip(*columns, strict=True))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from osls_jax import methods
-from osls_jax._applied.analysis import settings
+from osls_jax._applied.analysis import sets, settings
 from osls_jax._applied.analysis.analysis import check_resamples
 from osls_jax._applied.analysis.fits import NO_GUARANTEES
 from osls_jax._applied.checked import checked_files
@@ -51,6 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--fdr", type=float, metavar="RATE", help="name the novel rows at this false discovery rate"
     )
+    about = f"the coverage of each row's set of classes (default: {sets.LEVEL})"
+    add("--set-level", type=float, default=sets.LEVEL, metavar="LEVEL", help=about)
     flags.add_settings(add)
     about = f"of the MELE's tests; 0 skips them (default: {_RESAMPLES})"
     add("--resamples", type=int, default=_RESAMPLES, help=about)
@@ -128,6 +130,7 @@ def check_arguments(arguments: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after the work, or overwrite an input."""
     if arguments.fdr is not None:
         checks.scalar(arguments.fdr, "--fdr", 0, 1, strict=True)
+    checks.scalar(arguments.set_level, "--set-level", 0, 1, strict=True)
     check_resamples(arguments.resamples)
     if arguments.by is None and arguments.output is not None:
         raise ValueError("--output goes with --by; for one sample, use --json or --predictions.")

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from osls_jax._applied import padding
-from osls_jax._applied.analysis import contrast, fields, matching, trials
+from osls_jax._applied.analysis import contrast, fields, matching, sets, trials
 from osls_jax._applied.analysis.analysis import Analysis
 from osls_jax._applied.analysis.answers import ENDS, ends_of, name_of, shares_of
 from osls_jax._applied.analysis.clusters import LEAST_ROWS
 from osls_jax._applied.analysis.comparison import Comparison
 from osls_jax._applied.analysis.fits import Fits
+from osls_jax._applied.analysis.performance import performance
 from osls_jax._applied.running import running_on
 from osls_jax._core.inference.bootstrap import BootstrapTest
 from osls_jax._core.model.folds import says_nothing
@@ -33,18 +34,20 @@ def findings(
     monitor: Mapping[str, Any] | None = None,
     *,
     with_mele: bool = False,
+    set_level: float = sets.LEVEL,
 ) -> Findings:
     """The record.
 
     Args:
         by: what a cohort's samples are called.
         with_mele: for a lone sample, fit and test the MELE too, where that is quick.
+        set_level: the coverage of the rows' sets of classes.
     """
     question, data, checked = analysis.question, analysis.data, analysis.checked
     with running_on(data):
         of_rows = analysis.clusters(predicted := analysis.predicted())
         clusters, every = _clusters(analysis, predicted, of_rows)
-    about = {
+    about: dict[str, Any] = {
         "rows": (data.weights_train.sum(), data.weights_test.sum()),
         "features": analysis.features,
         "settings": vars(question.method) if isinstance(question.method, Method) else {},
@@ -52,6 +55,7 @@ def findings(
         "notes": notes_of(analysis),
         "clusters": of_rows,
         "comparison": comparison,
+        "sets": sets.own_sets(analysis, set_level) if analysis.classified().any() else None,
     }
     found: Findings = {
         "classes": analysis.classes,
@@ -59,6 +63,7 @@ def findings(
         "novel_clusters": clusters,
         "trials": trials_of(analysis),
         "checks": checked and checked.as_dict(),
+        **_of_classifier(analysis, about["sets"], set_level),
         "about": about,
     }
     if analysis.fits is not None:
@@ -133,6 +138,19 @@ def gaps_of(analysis: Analysis, only: Collection[Any]) -> dict[str, str]:
     if not (names := [name for name in only if analysis.answers[name].gaps]):
         return {}
     return {"gaps": _as_in(names, analysis.answers, " ".join(analysis.answers[names[0]].gaps))}
+
+
+def _of_classifier(analysis: Analysis, own: np.ndarray | None, set_level: float) -> Findings:
+    if own is None:
+        return {"performance": None, "sets": None}
+    level, weights = analysis.question.level or Method.level, analysis.data.weights_test
+    figures = performance(analysis, float(level))._asdict()  # type: ignore[arg-type]
+    sizes = np.array([own.sum(1), own.sum(1) == 1])
+    size, single = np.average(sizes, 1, weights * analysis.classified())
+    return {
+        "performance": {name: each._asdict() for name, each in figures.items()},
+        "sets": {"level": set_level, "mean_size": size, "single": single},
+    }
 
 
 def _of_one(analysis: Analysis, fits: Fits, found: Findings, with_mele: bool) -> Findings:

@@ -41,6 +41,7 @@ def write(path: files.PathLike, found: Findings) -> None:
         clusters=[*sentences.of_clusters(found)],
         features=listed(map(quoted, about["features"])),
         settings=", ".join(f"{name} = {brief(value)}" for name, value in about["settings"].items()),
+        confusion=found["performance"] and _confusion(found),
         version=__version__,
         **(_of_cohort(found) if "groups" in found else _of_sample(found)),
     )
@@ -102,6 +103,12 @@ def _of_cohort(found: Findings) -> dict[str, Any]:
         "clusters_by_sample": _in_parts([by, *clusters], parts) if len(clusters) > 1 else [],
         "making": making,
     }
+
+
+def _confusion(found: Findings) -> list[Tabular]:
+    cells = zip(found["classes"], *found["performance"]["confusion"].values(), strict=True)
+    rows = [[label, *map(_stacked, *own)] for label, *own in cells]
+    return _in_parts(["true class", *found["classes"]], rows) if len(rows) <= 2 * _COLUMNS else []
 
 
 def _effects(compared: Comparison) -> Iterator[tuple[str, Tabular]]:

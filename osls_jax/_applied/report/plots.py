@@ -12,6 +12,7 @@ from osls_jax._applied.report.axes import axes_of, class_names, legend, offset, 
 from osls_jax._core.inference.distributions import masses
 from osls_jax._core.inference.intervals import intervals
 from osls_jax._core.inference.ratio import elr
+from osls_jax._core.inference.region import ShareRegion
 from osls_jax._core.model import checks
 from osls_jax._core.model.data import Data, check_data, pooled_features, pooled_weights
 from osls_jax._core.model.params import Params
@@ -55,6 +56,36 @@ def elr_curve(
     ax.axvline(estimate, color="C3", linestyle="--", linewidth=1)
     ax.set(xlabel=rf"$\pi_{{{k}}}$", ylabel="likelihood ratio", ylim=(0, 3 * bound))
     ax.set_title(f"{estimate:.3f} in [{lower:.3f}, {upper:.3f}]")
+    return ax
+
+
+def region(
+    found: ShareRegion,
+    *,
+    labels: Sequence[Any] | None = None,
+    truth: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A joint confidence region, in the shares of its first two classes.
+
+    Args:
+        found: from `share_region`.
+        labels: all the classes' names.
+        truth: all the true shares, to mark.
+        ax: where to draw.
+    """
+    if not isinstance(found, ShareRegion):
+        raise TypeError(f"Got a {type(found).__name__}; pass the result of osls_jax.share_region.")
+    corners, pair = np.asarray(found.outline()), np.asarray(found.classes[:2])
+    if np.isnan(corners).any():
+        raise ValueError(f"There is no region to draw. {found.fit.message}")
+    ax, names = axes_of(ax), class_names(labels, len(found.fit.pi))
+    ax.fill(*corners.T, facecolor=("C0", 0.2), edgecolor="C0")
+    ax.plot(*np.asarray(found.fit.pi)[pair], "o", color="C0")
+    if truth is not None:
+        ax.plot(*np.asarray(truth)[pair], "k+", markersize=12)
+    ax.set_xlabel(f"share of {names[pair[0]]}", parse_math=False)
+    ax.set_ylabel(f"share of {names[pair[1]]}", parse_math=False)
     return ax
 
 

@@ -63,6 +63,26 @@ def interval(level: float | None) -> str:
     return "interval" if level is None else f"{100 * level:g}% interval"
 
 
+def of_classifier(found: Findings) -> list[str]:
+    """Its accuracy on the unlabelled rows, and its sets of classes."""
+    if not (sets := found["sets"]):
+        return []
+    accuracy = with_interval(*found["performance"]["accuracy"].values())
+    return [
+        f"Estimated accuracy of the predicted classes: {accuracy}"
+        f"{', by the checked rows' * bool(found['checks'])}.",
+        f"A row's {100 * sets['level']:g}% set has {sets['mean_size']:.2f} classes on average; "
+        f"{100 * sets['single']:.0f}% of the rows have just one.",
+    ]
+
+
+def performance_table(found: Findings) -> Tabular:
+    """Each class's precision and recall."""
+    names = "precision", "recall"
+    columns = (map(with_interval, *found["performance"][name].values()) for name in names)
+    return ["class", *names], [*map(list, zip(found["classes"], *columns, strict=True))], 1
+
+
 def estimates(found: Findings) -> dict[str, np.ndarray]:
     """A lone sample's shares and ends, by estimator or reading, the answer's first."""
     model = found["about"]["model"]
@@ -200,7 +220,7 @@ def shares_table(samples: Mapping[Any, Any], classes: Sequence[Any], by: str = "
 
 
 def with_interval(pi: float, lower: float, upper: float) -> str:
-    if np.isnan(lower):
+    if np.isnan(pi + lower):
         return "-" if np.isnan(pi) else f"{pi:.3f}"
     return f"{pi:.3f} [{lower:.3f}, {upper:.3f}]"
 

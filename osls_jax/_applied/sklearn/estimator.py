@@ -15,11 +15,12 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from osls_jax import methods
 from osls_jax._applied import padding
-from osls_jax._applied.analysis import fields, settings
+from osls_jax._applied.analysis import fields, sets, settings
 from osls_jax._applied.analysis.analyse import Run, analyse, extended
 from osls_jax._applied.analysis.analysis import Analysis
 from osls_jax._applied.analysis.answers import Question
 from osls_jax._applied.analysis.fits import Fits
+from osls_jax._applied.analysis.performance import Performance, performance
 from osls_jax._applied.analysis.warnings import of_intervals
 from osls_jax._applied.checked.checking import CHECKS, Checking
 from osls_jax._applied.report import findings, page, sentences
@@ -389,7 +390,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
         A cohort's rows get their own samples' chances, and any other row those of its nearest.
         """
-        chances, messages = self._chances(X)
+        chances, _, messages = self._chances(X)
         if self.sort_classes is None and not targets.is_sorted(self.classes_.tolist()):
             messages["unsorted"] = _UNSORTED
         _warn(messages)
@@ -397,7 +398,7 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """The label with the least expected cost."""
-        chances, messages = self._chances(X)
+        chances, _, messages = self._chances(X)
         with running_on(self.data_):
             codes = padding.by_row(lambda rows: least_cost(rows, self.cost), chances)
         checks.require(
@@ -405,6 +406,37 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         )
         _warn(messages)
         return self.classes_[codes]
+
+    def predict_set(self, X: Any, level: float = sets.LEVEL) -> np.ndarray:
+        """A conformal set of classes for each row: booleans, with a column for each of `classes_`.
+
+        A row of a known class has that class in its set with chance `level` or more, unless the
+        class has drifted. For the novel class, under drift and in a cohort, that holds only as far
+        as `predict_proba` is calibrated. No set is empty, and a checked row's is its own class.
+
+        Args:
+            X: rows from the unlabelled population.
+            level: the coverage in each class.
+        """
+        check_setting("level", level)
+        chances, checked, messages = self._chances(X)
+        model = self._with_classifier(None)
+        found = sets.prediction_sets(model, chances[:, self._order.argsort()], float(level))
+        _warn(messages)
+        return np.where(checked[:, None], chances == 1, found[:, self._order])
+
+    def performance(self, level: float | None = None) -> Performance:
+        """The accuracy, precision, recall and confusion matrix of `predict` on the unlabelled rows.
+
+        It needs none of their labels. Each has `.estimate`, `.lower` and `.upper`, with the classes
+        in the order of `classes_`. The intervals widen with the novel share's, as under drift.
+        After `add_checks` they rest on the checked rows alone.
+
+        Args:
+            level: the confidence level, if not the estimator's own.
+        """
+        asked = self._with_classifier(level)
+        return performance(asked, self._level(level) or self.level).reordered(self._order)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows that have a label. Unlabelled ones are left out."""
@@ -546,6 +578,11 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
     def _findings(self, robust: bool, resamples: int) -> findings.Findings:
         asked = self._costed().asking(level=self._level(), resamples=resamples, robust=robust)
         return findings.findings(asked)
+
+    def _with_classifier(self, level: float | None) -> Analysis:
+        if not self._open_set().classified().any():
+            raise ValueError(f"{self.estimate_} gave no classifier; give its Result one.")
+        return self._costed().asking(level=self._level(level))
 
     def _costed(self) -> Analysis:
         """The analysis, with `cost` in the core's order."""
@@ -691,8 +728,8 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
         analysis = self._open_set()
         return analysis.checking or analysis.draw()
 
-    def _chances(self, X: Any) -> tuple[np.ndarray, dict[str, str]]:
-        """`predict_proba`, and what to warn of."""
+    def _chances(self, X: Any) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
+        """`predict_proba`, which rows were checked, and what to warn of."""
         check_is_fitted(self, "classes_")
         analysis, messages, blocks, rows = self._analysis, dict[str, str](), [], []
         with running_on(self.data_):
@@ -700,13 +737,14 @@ class OpenSetClassifier(ClassifierMixin, BaseEstimator):
                 blocks.append(analysis.posterior(self._inputs.filled(x)))
                 rows += [digests(x)] if analysis.checked or not analysis.fits else []
         chances, sample = np.concatenate(blocks), self._inputs.digests
+        own = np.full(len(chances), -1)
         if analysis.fits is None:
             chances = cohorts.recognised(analysis, sample, np.concatenate(rows), chances)  # type: ignore[arg-type]
         if analysis.checked is not None:
             sample = digests(self.data_.x_test) if sample is None else sample
             own = checked_rows.classes_of(analysis.checked, sample, np.concatenate(rows))
             chances[own >= 0] = np.eye(chances.shape[1])[own[own >= 0]]
-        return chances[:, self._order], messages
+        return chances[:, self._order], own >= 0, messages
 
 
 def _attribute(find: Callable[[], Any]) -> Any:

@@ -78,12 +78,14 @@ class LearnedPosterior:
 
     Attributes:
         sizes: the classes' shares in the rows that it was taught.
+        left_out: what each labelled row's logits would gain, had it been left out.
     """
 
     models: list[Any]
     sizes: np.ndarray
     temperature: float
     prior: np.ndarray
+    left_out: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -102,7 +104,8 @@ class LearnedPosterior:
         flat = cls(models, sizes, temperature, np.zeros(count))
         logits, weights, pi = jax.device_put((flat.logits(data.x_test), data.weights_test, pi))
         prior = classifier.agreeing_prior(logits, weights, pi)
-        return dataclasses.replace(flat, prior=np.asarray(prior))
+        own = temperature * np.asarray(held)[0, :, : len(data.x_train)] - flat.logits(data.x_train)
+        return dataclasses.replace(flat, prior=np.asarray(prior), left_out=own.T)
 
     def logits(self, x: Any) -> np.ndarray:
         chances = np.zeros((len(self.sizes), len(x)))

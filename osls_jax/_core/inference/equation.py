@@ -159,7 +159,7 @@ def _ends(
     bound, status = local_bound(fit, anchor, data, z)
     near = Neighbourhood.of(anchor, solver, of)
     equation = Equation(g, rows, anchor.profile.design.weights, near.evaluate(near.centre)[1])
-    estimate = equation.solve(start, jnp.maximum(jnp.abs(start) / 16, 1 / 16))
+    estimate = equation.solve(start, jnp.diag(jnp.maximum(jnp.abs(start), 1)))
     usable = estimate.found & ~anchor.unusable & ~jnp.isnan(z)
 
     def end(index: Array) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ def _ends(
             beyond = root.theta.at[j].set(root.bracket[upper, j])  # past any jump that it is at
             column = -side * dot(root.inverse[j], equation.terms(beyond))
             x, masses, converged = near.furthest(column, state.x, bound)
-            new = equation._replace(masses=masses).solve(root.theta, root.widths)
+            new = equation._replace(masses=masses).solve(root.theta, root.basis)
             gain = side * (new.bracket[1 - upper, j] - root.bracket[upper, j])
             found = converged & new.found
             return _End(x, select(gain > 0, new, root), gain, found, state.rounds + 1)

@@ -56,7 +56,7 @@ class ShareRegion:
 
         With more classes this is the region's shadow, which is larger than the region of those two.
         """
-        return _outline(self)
+        return without_derivative("outline", _outline, self)
 
 
 def share_region(
@@ -65,7 +65,8 @@ def share_region(
     """The shares whose joint likelihood ratio is within a cut-off.
 
     That is χ²'s quantile, with a degree of freedom for each share that can vary by itself. It rises
-    as that of `intervals` does, and assumes the same of the rows. `plots.region` draws it.
+    as that of `intervals` does, and assumes the same of the rows. It is not differentiable.
+    `plots.region` draws it.
 
     Args:
         fit: from `fit`.

@@ -1,4 +1,4 @@
-"""The root of an estimating equation under given masses. It takes no derivative, so g may jump."""
+"""The root of an estimating equation under given masses, where g may jump."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from osls_jax._runtime.closures import Closure
 
 _SPAN = 2  # standard errors by which a secant must move the equation, to see past single rows
 _MAX_ROUNDS, _MAX_RESCALINGS, _MAX_STEPS = 50, 100, 200
-_SETTLED = 0.01  # of a width: from a Newton step as short, each entry can be sought by itself
+_NEAR = 1  # standard error: a residual at which an equation that jumps may come to rest
 
 
 class Root(NamedTuple):
@@ -21,12 +21,12 @@ class Root(NamedTuple):
 
     Attributes:
         bracket: for each entry, the two sides of a jump, or its value twice.
-        widths: for each entry, about its standard error were the others known.
-        inverse: of the equation's Jacobian, from secants of those widths.
+        basis: moves of θ that each change the equation by a few standard errors.
+        inverse: of the equation's Jacobian, from secants along those.
     """
 
     bracket: Float[Array, "2 d"]
-    widths: Float[Array, "d"]
+    basis: Float[Array, "d d"]
     inverse: Float[Array, "d d"]
     found: Bool[Array, ""]
 
@@ -54,64 +54,97 @@ class Equation(NamedTuple):
     def mean(self, theta: Array) -> Float[Array, "d"]:
         return (self.terms(theta) * self.masses[None]).sum(1)
 
-    def solve(self, theta: Array, widths: Array) -> Root:
-        """By Newton's method with a line search, and then exactly in each entry."""
-        size, identity = len(theta), jnp.eye(len(theta), dtype=theta.dtype)
+    def solve(self, theta: Array, basis: Array) -> Root:
+        """Entry by entry if each has an equation to itself, and otherwise by Newton's method."""
+        basis, changes = self._secants(theta, basis)
+        if len(theta) == 1:
+            return self._separately(theta, basis, changes)
+        is_diagonal = ~(
+            jnp.stack([basis, changes]) * (1 - jnp.eye(len(theta), dtype=theta.dtype))[None]
+        ).any()
+        return lax.cond(is_diagonal, self._separately, self._together, theta, basis, changes)
 
-        def newton(state: Any) -> Any:
-            theta, widths, _, _, rounds = state
-            widths, jacobian = self._secants(theta, widths)
-            inverse = factors.inverse(jacobian) if size > 1 else 1 / jacobian
-            step = -dot(inverse, self.mean(theta)) / widths
-            length = jnp.linalg.norm(step)
-            unit = jnp.where(length > 0, step / length, identity[0])
-            if size > 1:
-                distance = self._along(theta, unit * widths, dot(unit / widths, inverse))[0][1]
-                theta, length = theta + distance * unit * widths, jnp.abs(distance)
-            return theta, widths, inverse, length * (size > 1), rounds + 1
-
-        def unfinished(state: Any) -> Array:
-            return (state[3] > _SETTLED) & (state[4] < _MAX_ROUNDS)
-
-        first = theta, widths, identity, jnp.full((), jnp.inf, theta.dtype), jnp.int32(0)
-        theta, widths, inverse, left, _ = lax.while_loop(unfinished, newton, first)
-
-        def alone(theta: Array, j: Array) -> tuple[Array, Any]:
-            ends, found = self._along(theta, identity[j] * widths[j], inverse[j] / widths[j])
-            ends = theta[j] + ends * widths[j]
+    def _separately(self, theta: Array, basis: Array, changes: Array) -> Root:
+        def entry(theta: Array, j: Array) -> tuple[Array, Any]:
+            weights = jnp.where(jnp.arange(len(theta)) == j, 1 / changes[j, j], 0)
+            ends, found = self._along(theta, basis[j], weights)
+            ends = theta[j] + ends * basis[j, j]
             return theta.at[j].set(ends[1]), (ends, found)
 
-        _, (ends, found) = lax.scan(alone, theta, jnp.arange(size))
-        # Steps that wander within a standard error are those of an equation that jumps.
-        return Root(ends.T, widths, inverse, found.all() & (left < 1) & jnp.isfinite(ends).all())
+        _, (ends, found) = lax.scan(entry, theta, jnp.arange(len(theta)))
+        return Root(ends.T, basis, jnp.diag(jnp.diag(basis) / jnp.diag(changes)), found.all())
 
-    def _secants(self, theta: Array, widths: Array) -> tuple[Array, Array]:
-        """The widths that move the equation by about `_SPAN`, and its Jacobian over those."""
+    def _together(self, theta: Array, basis: Array, changes: Array) -> Root:
+        """Each round's secants go along the axes of θ's covariance, as the last round saw it."""
+
+        def newton(state: Any) -> Any:
+            theta, basis, changes, _, _, rounds = state
+            inverse, spread = dot(basis, factors.inverse(changes)), self._spread(theta)
+            whitening = factors.forward(spread, jnp.eye(len(theta), dtype=theta.dtype))
+
+            def residual(theta: Array) -> Array:
+                return jnp.linalg.norm(dot(whitening, self.mean(theta)))
+
+            mean, before = self.mean(theta), residual(theta)
+            unit = -dot(inverse, mean) / before
+
+            def searched() -> Array:
+                ends, found = self._along(
+                    theta, unit, -dot(dot(whitening, mean), whitening) / before
+                )
+                return jnp.where(found, ends[1], before)
+
+            falls = residual(theta + before * unit) < before / 2
+            moved = theta + lax.cond(falls, lambda: before, searched) * unit
+            rests = ~(residual(moved) < before) & ~(before > _NEAR)
+            theta = jnp.where(rests, theta, moved)
+            left = residual(theta)
+            goes_on = ~rests & (left > epsilon(left.dtype) ** 0.5) & (rounds < _MAX_ROUNDS)
+            return (
+                theta,
+                *self._secants(theta, _SPAN * dot(inverse, spread)),
+                left,
+                goes_on,
+                rounds + 1,
+            )
+
+        first = theta, basis, changes, theta[0], True, jnp.int32(0)
+        theta, basis, changes, left, *_ = lax.while_loop(lambda state: state[4], newton, first)
+        inverse = dot(basis, factors.inverse(changes))
+        return Root(jnp.stack([theta, theta]), basis, inverse, left <= _NEAR)
+
+    def _spread(self, theta: Array) -> Float[Array, "d d"]:
+        """The Cholesky factor of the mean's covariance, were the masses fixed and θ the root."""
+        terms = self.terms(theta)
         squares = self.masses**2 / jnp.where(self.weights > 0, self.weights, 1)
-        errors = jnp.sqrt(dot(self.terms(theta) ** 2, squares)) + jnp.finfo(theta.dtype).tiny
+        matrix = dot(terms * squares[None], terms.T)
+        floor = 100 * epsilon(theta.dtype) * jnp.diag(matrix) + jnp.finfo(theta.dtype).tiny
+        return factors.cholesky(matrix + jnp.diag(floor))
 
-        def column(j: Array) -> tuple[Array, Array]:
-            unit, least = jnp.arange(len(theta)) == j, 100 * epsilon(theta.dtype) * abs(theta[j])
+    def _secants(self, theta: Array, basis: Array) -> tuple[Array, Array]:
+        """The columns, scaled to change the mean by about `_SPAN`, and those changes."""
+        whitening = factors.forward(self._spread(theta), jnp.eye(len(theta), dtype=theta.dtype))
 
+        def column(move: Array) -> tuple[Array, Array]:
             def rescaled(state: Any) -> Any:
-                width, _, factor, grew, steps = state
-                width = jnp.maximum(width * factor, least)
-                move = jnp.where(unit, width, 0)
+                move, _, factor, grew, steps = state
+                move *= factor
                 change = (self.mean(theta + move) - self.mean(theta - move)) / 2
-                span = jnp.abs(change / errors).max() / _SPAN
-                # Once it has grown it shrinks no more, since at a jump no width is right.
-                shrinks = ~(span < 4) & ~grew & (width > least) & (steps < _MAX_RESCALINGS // 5)
-                factor = jnp.where(span < 1, 2, jnp.where(shrinks, 0.25, 1)).astype(width.dtype)
-                return width, change / width, factor, grew | (span < 1), steps + 1
+                span = jnp.linalg.norm(dot(whitening, change)) / _SPAN
+                # Once it has grown it shrinks no more, since at a jump no length is right.
+                is_seen = (jnp.abs(move) > 100 * epsilon(move.dtype) * jnp.abs(theta)).any()
+                shrinks = ~(span < 2) & ~grew & is_seen & (steps < _MAX_RESCALINGS // 5)
+                factor = jnp.where(span < 0.5, 2, jnp.where(shrinks, 0.25, 1)).astype(move.dtype)
+                return move, change, factor, grew | (span < 0.5), steps + 1
 
             def unfinished(state: Any) -> Array:
                 return (state[4] == 0) | (state[2] != 1) & (state[4] < _MAX_RESCALINGS)
 
-            first = widths[j], theta, jnp.ones_like(least), jnp.bool_(False), jnp.int32(0)
+            first = move, move, jnp.ones((), move.dtype), jnp.bool_(False), jnp.int32(0)
             return lax.while_loop(unfinished, rescaled, first)[:2]
 
-        widths, columns = lax.map(column, jnp.arange(len(theta)))
-        return widths, columns.T
+        moves, changes = lax.map(column, basis.T)
+        return moves.T, changes.T
 
     def _along(self, theta: Array, direction: Array, weights: Array) -> tuple[Array, Array]:
         """The bracket of the s at which weights · mean(θ + s direction), of slope near 1, is 0."""

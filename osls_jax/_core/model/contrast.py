@@ -113,7 +113,7 @@ def _slope(t: Array, tilt: _Tilt) -> tuple[Array, Array]:
 
 def _inverse_slope(t: Array, tilt: _Tilt) -> LinearMap:
     slope = _slope(t, tilt)[1]
-    return lambda b: -b / slope
+    return lambda b: -b / jnp.where(slope == 0, 1, slope)  # held shares may leave it no room
 
 
 def _solve(tilt: _Tilt) -> Array:

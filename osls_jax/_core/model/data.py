@@ -98,8 +98,16 @@ def pooled_weights(data: Data) -> Float[Array, "N"]:
 
 def with_weights(data: Data, weights: Float[Array, "N"]) -> Data:
     """The data with other weights for all N rows."""
-    train, test = jnp.split(weights, [len(data.x_train)])
+    train, test = weights[: len(data.x_train)], weights[len(data.x_train) :]
     return dataclasses.replace(data, weights_train=train, weights_test=test)
+
+
+def without_padding(data: Data) -> Data:
+    """Concrete data without its rows of weight 0, which a function from elsewhere would count."""
+    rows = dict.fromkeys(("x_train", "y_train", "weights_train", "batch"), data.weights_train != 0)
+    rows |= dict.fromkeys(("x_test", "weights_test", "sample", "checked"), data.weights_test != 0)
+    kept = {k: v[used] for k, used in rows.items() if (v := getattr(data, k)) is not None}
+    return dataclasses.replace(data, **kept)
 
 
 def sample_weights(data: Data, novel: int = 1) -> tuple[Float[Array, "C N"], Float[Array, "N"]]:

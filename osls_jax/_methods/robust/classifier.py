@@ -28,13 +28,18 @@ _JITTER = 0.02  # of the mean variance, so that no thin direction between classe
 
 @pytree
 class KernelClassifier(NamedTuple):
-    """A posterior whose logits are linear in the linear features and in the kernel's values."""
+    """A posterior whose logits are linear in the linear features and in the kernel's values.
+
+    Attributes:
+        left_out: what each labelled row's logits would gain, had it been left out.
+    """
 
     projection: Projection
     landmarks: Float[Array, "d L"]
     linear: Float[Array, "K+1 d"]
     kernel: Float[Array, "K+1 L"]
     intercepts: Float[Array, "K+1"]
+    left_out: Float[Array, "n K+1"] | None = None
 
     @property
     def num_features(self) -> int:
@@ -62,7 +67,8 @@ def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) 
     fitted = a * linear.fitted + b * kernel.fitted
     # The fit has learnt each unlabelled row's guessed class by heart, and is too sure of it there.
     # The left-out logits are calibrated, so the kernel is bent to pass through those.
-    bend = features.kernel.fit(a * linear.left_out + b * kernel.left_out - fitted, closely=True)
+    gaps = a * linear.left_out + b * kernel.left_out - fitted
+    bend = features.kernel.fit(gaps, closely=True)
     prior = agreeing_prior((fitted + bend.fitted)[:, len(data.x_train) :], data.weights_test, pi)
     return KernelClassifier(
         features.projection,
@@ -70,6 +76,7 @@ def train(features: Features, scores: Any, data: Data, pi: Float[Array, "K+1"]) 
         a * linear.slopes,
         dot(b * kernel.slopes + bend.slopes, features.whitening),
         a * linear.intercepts + b * kernel.intercepts + bend.intercepts + prior,
+        (gaps - bend.fitted)[:, : len(data.x_train)].T,
     )
 
 
