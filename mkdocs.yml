@@ -9,9 +9,11 @@ nav:
       - From files: command-line.md
       - From Python: api.md
       - Checked rows: checked.md
+      - The classifier, without labels: classifier.md
       - Drift: drift.md
       - Cohorts and monitoring: cohorts.md
       - Many samples in one likelihood: joint.md
+      - Any estimand: estimands.md
       - A rare class, and its clusters: rare.md
       - Texts: texts.md
       - Many features, small shares: harder-cases.md

@@ -13,6 +13,7 @@ from osls_jax._runtime.closures import Closure
 
 _SPAN = 2  # standard errors by which a secant must move the equation, to see past single rows
 _MAX_ROUNDS, _MAX_RESCALINGS, _MAX_STEPS = 50, 100, 200
+_ILL_CONDITIONED, _MAX_WAITS = 5, 8  # times a secant, to change the equation by a standard error
 _NEAR = 1  # standard error: a residual at which an equation that jumps may come to rest
 
 
@@ -79,7 +80,8 @@ class Equation(NamedTuple):
 
         def newton(state: Any) -> Any:
             theta, basis, changes, _, _, rounds = state
-            inverse, spread = dot(basis, factors.inverse(changes)), self._spread(theta)
+            turn, spread = factors.inverse(changes), self._spread(theta)
+            inverse = dot(basis, turn)
             whitening = factors.forward(spread, jnp.eye(len(theta), dtype=theta.dtype))
 
             def residual(theta: Array) -> Array:
@@ -97,7 +99,9 @@ class Equation(NamedTuple):
             falls = residual(theta + before * unit) < before / 2
             moved = theta + lax.cond(falls, lambda: before, searched) * unit
             rests = ~(residual(moved) < before) & ~(before > _NEAR)
-            theta = jnp.where(rests, theta, moved)
+            # Secants that nearly repeat each other would send the step astray, so it waits.
+            waits = (jnp.abs(dot(turn, spread)).max() > _ILL_CONDITIONED) & (rounds < _MAX_WAITS)
+            theta, rests = jnp.where(rests | waits, theta, moved), rests & ~waits
             left = residual(theta)
             goes_on = ~rests & (left > epsilon(left.dtype) ** 0.5) & (rounds < _MAX_ROUNDS)
             return (
