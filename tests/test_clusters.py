@@ -72,7 +72,7 @@ def test_the_command_describes_each_cluster_and_adds_its_column_last(tmp_path, c
     flags = ["--label=y", "--drop=novel_cluster", "--resamples=0", f"--predictions={out}"]
     assert main(["fit", str(train), str(test), *flags, "--json"]) == 0
     answer, rows = json.loads(capsys.readouterr().out), pd.read_csv(out)
-    assert list(rows)[-2:] == ["novel_cluster (input)", "novel_cluster"]
+    assert list(rows)[-3:] == ["novel_cluster (input)", "novel_cluster", "set"]
     found = answer["novel_clusters"]
     assert [each["rows"] for each in found] == [(rows.novel_cluster == k).sum() for k in (0, 1)]
     assert [each["nearest"] for each in found] == ["0", "1"]

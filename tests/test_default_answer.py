@@ -92,6 +92,7 @@ def test_the_command_gives_the_cores_answer_with_the_mele_under_its_own_key(tmp_
         "p(novel)",
         "novel_at_fdr",
         "novel_cluster",
+        "set",
     ]
     assert_allclose(rows.iloc[:, 2:5], expected.posterior(sample.u), atol=1e-12)
     assert_array_equal(rows["novel_at_fdr"], osls.novel_rows(expected, 0.2))

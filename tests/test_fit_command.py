@@ -46,10 +46,10 @@ def test_it_gives_the_cores_answer_and_keeps_text_as_text(three, tmp_path, capsy
     assert "no_novel_class" not in answer["warnings"]
 
     header, *rows = csv.reader((tmp_path / "out.csv").read_text().splitlines())
-    assert [*header[:3], *header[-2:]] == ["row", "predicted", "p(=cmd())", "id", "novel_cluster"]
+    assert [*header[:3], *header[-3:-1]] == ["row", "predicted", "p(=cmd())", "id", "novel_cluster"]
     written = np.array(["'=cmd()", r"[red]$x^$\x1b[2J", "novel", "novel_"])
     assert [row[1] for row in rows] == written[fit.classify(sample.u)].tolist()
-    assert (rows[0][0], rows[0][-2]) == ("2", "'-0+x")
+    assert (rows[0][0], rows[0][-3]) == ("2", "'-0+x")
     assert_allclose(
         np.array([row[2:6] for row in rows], float), osls.posterior(fit.params, sample.u), atol=1e-9
     )

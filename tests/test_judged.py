@@ -140,7 +140,7 @@ def test_the_command_shows_both_in_every_output(tmp_path, capsys):
         written = [row["set"].split(" | ") for row in csv.DictReader(stream)]
     assert written == [np.array(["0", "1", "2", "novel"])[each].tolist() for each in sets]
     assert main([*command, "--report", paths[3]]) == 0
-    accuracy = "classes: {:.3f} [{:.3f}, {:.3f}]".format(*model.performance().accuracy)
+    accuracy = "accuracy: {:.3f} [{:.3f}, {:.3f}]".format(*model.performance().accuracy)
     for text in (capsys.readouterr().out, (tmp_path / "page.html").read_text()):
         assert accuracy in text
         assert "90% set has" in text

@@ -127,9 +127,9 @@ def test_docstring_examples():
 
 def test_the_reference_has_every_public_name():
     listed = (Path(__file__).parents[1] / "docs/reference.md").read_text(encoding="utf-8").split()
-    for part in ("", ".methods", ".baselines", ".simulation", ".plots"):
+    for part in ("", ".methods", ".baselines", ".estimands", ".simulation", ".plots"):
         module = importlib.import_module(f"osls_jax{part}")
-        for name in set(module.__all__) - {"baselines", "methods", "simulation"}:
+        for name in set(module.__all__) - {"baselines", "estimands", "methods", "simulation"}:
             assert f"{module.__name__}.{name}" in listed
 
 

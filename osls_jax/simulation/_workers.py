@@ -1,7 +1,6 @@
 """Calls in worker processes, which keep to the CPU and to the caller's precision, and may die."""
 
 import dataclasses
-import functools
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -21,15 +20,13 @@ class Sealed(Generic[T]):
 
     value: T
     x64: bool = dataclasses.field(default_factory=is_x64)
-
-    @functools.cached_property
-    def _raw(self) -> bytes:
-        import cloudpickle
-
-        return bytes(cloudpickle.dumps(self.value))
+    raw: bytes | None = None
 
     def __reduce__(self) -> Any:
-        return _opened, (self._raw, self.x64)
+        import cloudpickle
+
+        self.raw = self.raw or cloudpickle.dumps(self.value)
+        return _opened, (self.raw, self.x64)
 
 
 def _opened(raw: bytes, x64: bool) -> Sealed[Any]:

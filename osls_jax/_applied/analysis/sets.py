@@ -25,12 +25,6 @@ def prediction_sets(analysis: Analysis, chances: np.ndarray, level: float) -> np
     return sets | ~sets.any(1, keepdims=True) & (chances == chances.max(1, keepdims=True))
 
 
-def own_sets(analysis: Analysis, level: float) -> np.ndarray:
-    """Those of the unlabelled rows. One that was checked has only its own class."""
-    sets, checked = prediction_sets(analysis, analysis.chances(), level), analysis.checked
-    return checked.overriding(sets, np.eye(len(sets.T), dtype=bool)) if checked else sets
-
-
 def _threshold(scores: np.ndarray, weights: np.ndarray, size: float, level: float) -> float:
     """The least score whose conformal p-value, among so many rows, is over 1 − level."""
     if size * (1 - level) < level - 1e-9 or not weights.any():

@@ -1,5 +1,6 @@
 """`findings`: one record of an analysis, from which the text, the JSON and the page are made."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -55,16 +56,16 @@ def findings(
         "notes": notes_of(analysis),
         "clusters": of_rows,
         "comparison": comparison,
-        "sets": sets.own_sets(analysis, set_level) if analysis.classified().any() else None,
     }
+    judged, about_classifier = _of_classifier(analysis, set_level)
     found: Findings = {
         "classes": analysis.classes,
         "level": question.level,
         "novel_clusters": clusters,
         "trials": trials_of(analysis),
         "checks": checked and checked.as_dict(),
-        **_of_classifier(analysis, about["sets"], set_level),
-        "about": about,
+        **judged,
+        "about": about | about_classifier,
     }
     if analysis.fits is not None:
         with running_on(data):
@@ -140,17 +141,22 @@ def gaps_of(analysis: Analysis, only: Collection[Any]) -> dict[str, str]:
     return {"gaps": _as_in(names, analysis.answers, " ".join(analysis.answers[names[0]].gaps))}
 
 
-def _of_classifier(analysis: Analysis, own: np.ndarray | None, set_level: float) -> Findings:
-    if own is None:
-        return {"performance": None, "sets": None}
-    level, weights = analysis.question.level or Method.level, analysis.data.weights_test
-    figures = performance(analysis, float(level))._asdict()  # type: ignore[arg-type]
-    sizes = np.array([own.sum(1), own.sum(1) == 1])
-    size, single = np.average(sizes, 1, weights * analysis.classified())
+def _of_classifier(analysis: Analysis, set_level: float) -> tuple[Findings, Findings]:
+    """Its keys, and those under "about". Only `performance` and each row's set follow checks."""
+    if not analysis.classified().any():
+        return {"performance": None, "sets": None}, {"sets": None}
+    level: Any = analysis.question.level or Method.level
+    figures = model = performance(dataclasses.replace(analysis, checked=None), level)
+    own = sets.prediction_sets(analysis, analysis.chances(), set_level)
+    weights = analysis.data.weights_test * analysis.classified()
+    size, single = np.average([own.sum(1), own.sum(1) == 1], 1, weights)
+    if (checked := analysis.checked) is not None:
+        figures = performance(analysis, level)
+        own = checked.overriding(own, np.eye(len(analysis.classes), dtype=bool))
     return {
-        "performance": {name: each._asdict() for name, each in figures.items()},
+        "performance": {name: each._asdict() for name, each in figures._asdict().items()},
         "sets": {"level": set_level, "mean_size": size, "single": single},
-    }
+    }, {"sets": own, "accuracy": model.accuracy}
 
 
 def _of_one(analysis: Analysis, fits: Fits, found: Findings, with_mele: bool) -> Findings:

@@ -67,13 +67,19 @@ def of_classifier(found: Findings) -> list[str]:
     """Its accuracy on the unlabelled rows, and its sets of classes."""
     if not (sets := found["sets"]):
         return []
-    accuracy = with_interval(*found["performance"]["accuracy"].values())
     return [
-        f"Estimated accuracy of the predicted classes: {accuracy}"
-        f"{', by the checked rows' * bool(found['checks'])}.",
+        f"The model's estimate of its accuracy: {with_interval(*found['about']['accuracy'])}.",
         f"A row's {100 * sets['level']:g}% set has {sets['mean_size']:.2f} classes on average; "
         f"{100 * sets['single']:.0f}% of the rows have just one.",
     ]
+
+
+def checked_accuracy(found: Findings) -> list[str]:
+    """What any checked rows say of the predicted classes."""
+    if not found["checks"] or not found["performance"]:
+        return []
+    accuracy = with_interval(*found["performance"]["accuracy"].values())
+    return [f"By the checked rows, the predictions' accuracy is {accuracy}."]
 
 
 def performance_table(found: Findings) -> Tabular:

@@ -29,7 +29,7 @@ def _of_sample(found: Findings) -> Iterator[str | sentences.Tabular]:
     rows = [[*row] for row in zip(*columns, strict=True)]
     yield from (*sentences.of_estimate(found), "")
     yield header, rows, 1
-    yield ""
+    yield from ("", *sentences.checked_accuracy(found))
     yield from sentences.of_sample(found, [*_of_novel_rows(found)])
     yield from sentences.of_classifier(found)
     yield from (f"Warning: {text}" for text in found["warnings"].values())
@@ -56,7 +56,8 @@ def _of_cohort(found: Findings) -> Iterator[str | sentences.Tabular]:
     yield from (sentences.shares_table(samples, classes, found["by"]), "")
     overall = zip(classes, map(sentences.with_interval, *sentences.ends(found, found)), strict=True)
     yield f"All rows: {', '.join(f'{label} {cell}' for label, cell in overall)}."
-    yield from (*sentences.of_cohort(found), *sentences.of_classifier(found))
+    yield from (*sentences.checked_accuracy(found), *sentences.of_cohort(found))
+    yield from sentences.of_classifier(found)
     if found["novel_clusters"]:
         yield from ("", "The rows called novel, with differences in standard deviations:")
         yield from (f"  {each}" for each in sentences.of_clusters(found))
