@@ -92,6 +92,7 @@ def infer(
         level: the confidence level.
 
     Examples:
+        >>> import numpy as np
         >>> from osls_jax import fit, make_data
         >>> rng = np.random.default_rng(0)
         >>> u = rng.normal(4.0 * (np.arange(1000) < 300))
