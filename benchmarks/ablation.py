@@ -25,7 +25,6 @@ from splits import splits
 import osls_jax as osls
 from osls_jax._methods import projection
 from osls_jax._methods.robust import classifier, count, features, scores, stacking
-from osls_jax._runtime import compiling
 
 Change = Callable[[Any, jax.Array], Any]  # from a name's own value and its switch, to its value
 
@@ -88,7 +87,7 @@ def run_table(name: str, table: common.Labelled, each: int, seed: int) -> list[d
     """A record for each split and part. It runs in a process of its own."""
     common.use_every_core()
     jax.config.update("jax_enable_x64", False)
-    compiling.compile_quickly()
+    common.compile_quickly()
     records, run = [], jax.jit(answer)
     for index, split in enumerate(splits(*table, each, 1, seed)):
         data, truth = osls.make_data(split.x, split.y, split.u), split.pi[-1]

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import osls_jax as osls
+from osls_jax._runtime.compiling import QUICK
 from osls_jax._runtime.cores import use_cores
 from osls_jax._runtime.text import table as table
 
@@ -18,6 +19,12 @@ PHONE_HELP = (
     "train.csv of the Kaggle data set iabhishekofficial/mobile-price-classification, which is not "
     "ours to redistribute"
 )
+
+
+def compile_quickly() -> None:
+    """Give every program the package's options for XLA. It must precede JAX's first operation."""
+    flags = [f"--{name}={value}".lower() for name, value in QUICK.items()]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
 
 
 def use_every_core() -> None:

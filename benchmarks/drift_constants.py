@@ -24,7 +24,6 @@ from osls_jax._methods import trials
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.evidence import Evidence, gather
 from osls_jax._methods.drift.method import LANDMARKS, NOVEL_DISTANCE
-from osls_jax._runtime import compiling
 
 SIMULATED = "simulated"
 _SHIFTED_WEIGHT, _SIMULATED_WEIGHT = 0.5, 3  # beside a natural problem, and a natural set
@@ -58,7 +57,7 @@ def simulated(seed: int) -> Iterator[Problem]:
 
 
 def cases(path: Path | None, seed: int) -> list[Case]:
-    compiling.compile_quickly()
+    common.compile_quickly()
     warnings.simplefilter("ignore", osls.OpenSetWarning)
     run, limit = jax.jit(gather, static_argnums=3), np.float32(NOVEL_DISTANCE)
     rng, found = np.random.default_rng(seed), []

@@ -262,6 +262,8 @@ PARTS = {
 BESIDE = {
     "waits": waits.compare,
     "solver": waits.solver,
+    "studies": waits.studies,
+    "samples": waits.samples,
     "hard": waits.hard,
     "default": waits.default,
     "warm": waits.warm,

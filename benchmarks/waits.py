@@ -118,6 +118,29 @@ began = time.perf_counter()
 jax.block_until_ready(osls.intervals(osls.fit(data), data))
 print(time.perf_counter() - began)
 """
+STUDY = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+osls.simulation.use_cores()
+times = [time.perf_counter()]
+for _ in range({rounds} + 1):
+    osls.simulation.run(osls.simulation.paper_scenario(), osls.methods.{name}(), {replicates})
+    times.append(time.perf_counter())
+print(times[1] - times[0], 1e3 * np.median(np.diff(times)[1:]) / {replicates})
+"""
+MANY = """
+import time, jax, osls_jax as osls
+jax.config.update("jax_enable_x64", True)
+rng, means, y = np.random.default_rng(0), np.array([[0, 0], [2, 0], [1, 2]]), np.arange(1200) % 2
+shares = rng.dirichlet([{evenness}] * 3, {count})
+u = rng.normal(means[np.concatenate([rng.choice(3, 50, p=each) for each in shares])])
+data = osls.make_data(rng.normal(means[y]), y, u, sample=np.arange(len(u)) // 50)
+fit = osls.fit(data)
+program = jax.jit(osls.intervals).lower(fit, data).compile()
+began = time.perf_counter()
+jax.block_until_ready(program(fit, data))
+print(time.perf_counter() - began)
+"""
 HARD = """
 import json, jax, osls_jax as osls
 jax.config.update("jax_enable_x64", True)
@@ -178,6 +201,28 @@ def solver(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
         times = [float(_run(root, ["-c", SAMPLES + code], "", None)[1]) for root in turns]
         medians = np.median(np.reshape(times, (-1, len(roots))), 0)
         yield work, _beside(*medians, unit=unit) if other else f"{medians[0]:.2f} {unit}"
+
+
+def studies(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """A study on the paper's design with intervals, from cold and then once compiled."""
+    roots = [root for root in (ROOT, other) if root]
+    for name, replicates in (("Mele", 600), ("Auto", 32)):
+        count, rounds = (4, 1) if quick else (replicates, 5)
+        code = SAMPLES + STUDY.format(name=name, replicates=count, rounds=rounds)
+        times = np.array([_run(root, ["-c", code], "", None)[1].split() for root in roots], float)
+        works = f"a study of {name}, {count} replicates from cold", "each later replicate"
+        for work, own, unit in zip(works, times.T, ("s", "ms"), strict=True):
+            yield work, _beside(*own, unit=unit) if other else f"{own[0]:.2f} {unit}"
+
+
+def samples(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
+    """Compiled `intervals` for many samples of 50 rows, whose shares differ or are all alike."""
+    for kind, evenness, counts in (("differ", 2, (20, 200, 400)), ("are alike", 1e6, (20, 200))):
+        for count in counts[: 1 if quick else None]:
+            code = SAMPLES + MANY.format(evenness=evenness, count=count)
+            times = [float(_run(root, ["-c", code], "", None)[1]) for root in (ROOT, other) if root]
+            work = f"intervals for {count} samples whose shares {kind}"
+            yield work, _beside(*times) if other else f"{times[0]:.2f} s"
 
 
 def hard(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,7 @@
 """Launchers and accelerators that are not here, as mocks. Nothing connects to anything."""
 
 import os
+import re
 import types
 from unittest import mock
 
@@ -14,7 +15,9 @@ from numpy.testing import assert_allclose
 import osls_jax as osls
 from osls_jax import simulation
 from osls_jax._applied.cli import cluster
-from osls_jax._runtime import devices, precision
+from osls_jax._core.model.branches import optional
+from osls_jax._methods.neighbours import search
+from osls_jax._runtime import cores, devices, precision
 from osls_jax.simulation import _batches
 from osls_jax.simulation._replicate import AXIS, Task
 from osls_jax.sklearn import OpenSetClassifier
@@ -129,6 +132,53 @@ def test_a_command_starts_no_backend_that_lacks_float64(listed, plugins, started
     )
 
 
+@pytest.mark.parametrize("use", [cores.use_cores, cores.use_threads])
+@pytest.mark.parametrize(
+    ("listed", "plugins", "threads"),
+    [
+        (None, [], "1"),
+        (None, ["xla_cuda12"], None),
+        ("cpu", ["xla_cuda12"], "1"),
+        ("cuda,cpu", [], None),
+    ],
+)
+def test_a_gpu_keeps_its_threads_to_compile_with(monkeypatch, use, listed, plugins, threads):
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(devices, "_plugins", lambda: plugins)
+    with mock.patch.object(devices, "jax") as stand_in, mock.patch.object(cores, "jax"):
+        stand_in.config.values = {"jax_platforms": listed}
+        use()
+    assert os.environ.get("PJRT_NPROC") == threads
+
+
+def test_neighbours_are_sought_in_a_matrix_under_any_vmap():
+    """On a GPU, XLA would turn a search of higher rank into a sort."""
+    squares = np.random.default_rng(0).random((2, 3, 5, 40))
+    each = jax.vmap(jax.vmap(lambda own: search(own, own > 0.1, 4)))
+    assert re.findall(r"top_k.*: tensor<([\dx]+)xf32>", jax.jit(each).lower(squares).as_text()) == [
+        "30x40"
+    ]
+    assert np.array_equal(each(squares)[1], np.where(squares > 0.1, squares, 2).argsort()[..., :4])
+
+
+@pytest.mark.parametrize(("takers", "computed"), [([], 0), ([6], 2), ([0, 3, 7], 4), (range(8), 8)])
+def test_a_rare_branch_runs_only_for_the_members_that_take_it(takers, computed):
+    seen, x = [], np.arange(8.0)
+
+    def member(x, shared):
+        def rare():
+            jax.debug.callback(seen.append, x)
+            return {"sum": x + shared, "constant": 7}
+
+        return optional(jax.numpy.isin(x, np.array(takers, float)), rare)
+
+    found = jax.block_until_ready(jax.jit(jax.vmap(member, (0, None)))(x, 0.5))
+    jax.effects_barrier()
+    assert_allclose(found["sum"], np.isin(x, takers) * (x + 0.5))
+    assert_allclose(found["constant"], np.isin(x, takers) * 7)
+    assert (set(map(float, seen)), len(seen)) == (set(takers), computed)
+
+
 @pytest.mark.parametrize("free", [2**22, 2**25, 2**40])
 def test_an_accelerators_batch_is_as_wide_as_its_memory_holds(free):
     task = Task.of(toy_study.scenario, lambda x: jax.numpy.sort(x[:, None] * x[None], None)[9], 0)
@@ -148,7 +198,9 @@ def test_an_accelerators_batch_is_as_wide_as_its_memory_holds(free):
 def test_when_memory_runs_out_the_batch_is_halved_and_nothing_is_lost(tmp_path, most):
     def scarce(task, first, steps, **layout):
         if first >= 64 and layout["width"] > most:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise jax.errors.JaxRuntimeError(
+                "RESOURCE_EXHAUSTED: Unable to allocate workspace for syevd"
+            )
         return batch(task, first, steps, **layout)
 
     batch, path = _batches.batch, tmp_path / "study.npz"

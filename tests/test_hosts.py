@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from osls_jax import simulation
 from osls_jax._applied import progress
 from osls_jax._applied.cli.main import main
-from osls_jax._runtime import compiling, files
+from osls_jax._runtime import files
 from osls_jax.simulation._checkpoint import Checkpoint
 
 FORKED = """
@@ -72,15 +72,6 @@ def test_a_study_goes_on_while_its_checkpoint_is_held(tmp_path, monkeypatch):
     study = simulation.run(scenario, lambda value: value, 64, checkpoint=path)
     assert list(tmp_path.iterdir()) == [path]
     assert_array_equal(simulation.Study.load(path).results["estimate"], study.results["estimate"])
-
-
-def test_xla_flags_may_name_a_file_or_hold_quoted_spaces(monkeypatch):
-    monkeypatch.setattr(compiling, "_QUICK", {"ours": False})
-    quoted = '--xla_dump_to="a  b"'
-    for given, expected in (("flags.txt", "flags.txt"), (quoted, f"--ours=false {quoted}")):
-        monkeypatch.setenv("XLA_FLAGS", given)
-        compiling.compile_quickly()
-        assert os.environ["XLA_FLAGS"] == expected
 
 
 class Bare:

@@ -74,9 +74,14 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
     ]
     stacked, method = jax.tree.map(lambda *a: jnp.stack(a), *cases), methods.Auto(ridge=0.1)
 
+    classes = np.random.default_rng(0).integers(0, 3, 300)
+
     def scenario(key):
         index = jax.random.randint(key, (), 0, len(cases))
-        return jax.tree.map(lambda a: a[index], stacked), {"case": index}
+        data = jax.tree.map(lambda a: a[index], stacked)
+        return data, simulation.Truth(
+            np.ones(3) / 3, data.x_test, classes, estimands={"case": index}
+        )
 
     estimators = {"a": method, "key": lambda key, data: jax.random.key_data(key)}
     found = simulation.run(scenario, estimators, 24).results
@@ -85,6 +90,8 @@ def test_a_study_of_auto_measures_what_an_eager_call_gives_by_each_of_its_routes
         eager = method(jax.random.wrap_key_data(found["key"][row]), cases[case])
         for name in ("pi", "lower", "upper", "status", "at_least", "used_model", "drifted"):
             assert_allclose(found[f"a.{name}"][row], getattr(eager, name), atol=1e-5, err_msg=name)
+        accuracy = np.mean(eager.classify(cases[case].x_test) == classes)
+        assert_allclose(found["a.accuracy"][row], accuracy, atol=1e-6)
         routes.add((bool(eager.used_model), bool(eager.drifted), bool(np.isnan(eager.p_value))))
     assert routes >= {(True, False, False), (False, False, False), (False, True, False)}
     assert any(used and uncounted for used, _, uncounted in routes)

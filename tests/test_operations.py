@@ -27,7 +27,15 @@ def test_a_call_counts_each_time_that_it_is_made():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "most"), [(methods.Drift(), 2_700), (methods.Auto(), 13_800)])
+@pytest.mark.parametrize(
+    ("method", "most"),
+    [
+        (methods.Mele(level=None), 1_900),
+        (methods.Mele(), 6_200),
+        (methods.Drift(), 2_900),
+        (methods.Auto(), 14_300),
+    ],
+)
 def test_a_method_does_not_grow(method, most):
     """The limits lie a little above the counts with jax 0.7.2, which are the highest."""
 

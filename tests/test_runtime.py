@@ -115,6 +115,22 @@ def test_a_quickly_compiled_function_of_constants_works_within_a_callers_jit(mon
     assert jax.jit(lambda y: y + double(np.float64(3)))(1.0) == 7
 
 
+@pytest.mark.parametrize(("numbers", "unoptimised"), [(3, 2), (200_000, 0)])
+def test_only_the_first_calls_of_a_solver_on_small_data_are_unoptimised(
+    monkeypatch, numbers, unoptimised
+):
+    def noting(function, compiler_options=None, **_):
+        return lambda x: (compiler_options.get("xla_backend_optimization_level"), function(x))
+
+    monkeypatch.setattr(compiling, "_UNOPTIMISED", conftest.UNOPTIMISED)
+    solver, x = (
+        compiling.jit(iterative=True)(lambda x: x.size),
+        np.ones((numbers // 1000 + 1, 1000)),
+    )
+    monkeypatch.setattr(compiling.jax, "jit", noting)
+    assert [solver(x)[0] for _ in range(5)] == [0] * unoptimised + [None] * (5 - unoptimised)
+
+
 def test_a_fit_has_one_blas_thread_and_leaves_the_process_as_it_was():
     def threads():
         pools = threadpoolctl.threadpool_info()

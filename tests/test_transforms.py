@@ -152,7 +152,7 @@ def test_it_lowers_for_gpus_and_tpus_with_no_host_callback(work):
             "robust": lambda: osls.robust_proportions(jax.random.key(0), samples.small().data()).pi,
             "others": lambda: others(data),
             # A study of the MELE holds `fit` and `intervals`.
-            "study": lambda: batch(task, jnp.int32(0), mesh=mesh, width=4, depth=1),
+            "study": lambda: batch.__wrapped__(task, jnp.int32(0), mesh=mesh, width=4, depth=1),
         }[work]
         text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])().mlir_module()
     assert "stablehlo.while" in text

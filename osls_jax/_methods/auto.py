@@ -1,6 +1,8 @@
 """The method that both front ends answer with, unless they are told otherwise."""
 
 import dataclasses
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +11,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from osls_jax._core.inference.intervals import check_level, normal_quantile
 from osls_jax._core.model import checks, folds
+from osls_jax._core.model.branches import cond, optional
 from osls_jax._core.model.data import Data
-from osls_jax._core.model.numerics import cond, select
+from osls_jax._core.model.numerics import select
 from osls_jax._core.solvers.fit import SolverName
 from osls_jax._methods.drift.method import NOVEL_DISTANCE, Drift, DriftResult
 from osls_jax._methods.mele import Mele
@@ -22,6 +25,7 @@ from osls_jax._methods.robust.diagnostics import MAX_DRIFT, MOST_COUNTED, Diagno
 from osls_jax._methods.robust.mele_checks import Check, is_used
 from osls_jax._methods.robust.method import UNCHANGED, RobustResult, count_or_mele
 from osls_jax._methods.trials import Trials, with_count
+from osls_jax._runtime import cores
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
 
@@ -105,24 +109,48 @@ class Auto(Method[AutoResult]):
         data: Data,
         scores: Array | None = None,
         trials: Trials | None = None,
+        *,
+        both: bool = True,
     ) -> AutoResult:
+        """Unless `both` readings are wanted, what the answer ignores of them is left as zeros."""
         bare = dataclasses.replace(data, batch=None)  # so that batches change no other program
         repeats = find_repeats(bare)
         merged = repeats.merged(data)
         if trials is None or trials.drift is None:  # as in those that earlier versions stored
             trials = self._trials(key, merged)
-        moved = Drift(level=self.level)._follow(key, merged, trials)
-        moved = dataclasses.replace(moved, repeats=repeats.counts)
         limit = checks.numeric(self.max_drift, "max_drift").astype(data.x_train.dtype)
+        batches = trials and trials.drift
+        follow = functools.partial(Drift(level=self.level)._follow, key, merged, trials)
 
         def surely(found: Diagnostics, pi: Array) -> Bool[Array, ""]:
-            return _is_large(found, pi, trials and trials.drift, limit, errors=-_ERRORS)
+            return _is_large(found, pi, batches, limit, errors=-_ERRORS)
 
-        still = count_or_mele(key, bare, repeats, self._mele, scores, drifted=surely)
+        readings: list[Any] = [
+            functools.partial(
+                count_or_mele,
+                key,
+                bare,
+                repeats,
+                self._mele,
+                scores,
+                surely,
+                None if both else limit,
+            ),
+            follow if both else lambda: None,
+        ]
+        # They are independent, so an eager call can compile them side by side.
+        threads = 1 if checks.is_traced((self, key, repeats, scores, trials)) else cores.threads()
+        still, moved = cores.map_on_threads(operator.call, readings, threads)
+        choose = functools.partial(_choose, still, batches, limit, ranked=scores is not None)
+        if moved is None:
+            needs = choose(still.pi)[0]
+            moved = optional(needs["drifted"] | needs["_undecided"], follow)
+            assert moved is not None
+        moved = dataclasses.replace(moved, repeats=repeats.counts, trials=trials)
         own: dict[str, Any] = dict.fromkeys(("drifted", "ambiguous"), checks.cast(False, bool))
         own |= {"if_unchanged": still, "if_drifted": moved, "trials": trials, "_max_drift": limit}
         if still._count is not None:  # or else the MELE stands in
-            chosen, corrected = _choose(still, moved, limit, ranked=scores is not None)
+            chosen, corrected = choose(moved.pi)
             own |= chosen
             count = getattr(still.classifier, "second", still.classifier)  # the MELE's is first
             shares = count, repeats.merged(bare), still._count.pi, own["pi"]
@@ -131,6 +159,10 @@ class Auto(Method[AutoResult]):
                 model = Either(own["used_model"], still.mele.classifier, model)
             own["classifier"] = Either(own["drifted"], moved.classifier, model)
         return _with_readings(extended(still, AutoResult, **own), still, moved, self.level, data)
+
+    def _recorded(self, key: PRNGKeyArray, data: Data) -> AutoResult:
+        is_traced = checks.is_traced((key, data))
+        return self._run(key, data, type(self).__name__, both=not is_traced)
 
     @property
     def _mele(self) -> Mele:
@@ -159,14 +191,15 @@ def _is_large(
 
 @jit
 def _choose(
-    still: RobustResult, moved: DriftResult, max_drift: Array, *, ranked: bool
+    still: RobustResult, batches: Array | None, max_drift: Array, moved: Array, *, ranked: bool
 ) -> tuple[Any, Array]:
     """The fields of the answer that no level changes, and whether its count is corrected.
 
     Args:
+        moved: `Drift`'s shares, which matter only where the answer is drifted or undecided.
         ranked: whether the scores are a caller's, whose ranks never show a class to stand clear.
     """
-    found, count, batches = still.diagnostics, still._count, moved.trials and moved.trials.drift
+    found, count = still.diagnostics, still._count
     assert found is not None
     assert count is not None
     least, most = found.drift_size(-_ERRORS), found.drift_size(_ERRORS)
@@ -185,13 +218,13 @@ def _choose(
     seen = least if many else 0 * least
     seen = seen if batches is None else jnp.maximum(seen, batches[0] - _ERRORS * batches[1])
     seen = jnp.where(allowed, seen, 0)
-    pi = jnp.where(drifted, moved.pi, jnp.where(used, still.pi, count.under_drift(seen)))
+    pi = jnp.where(drifted, moved, jnp.where(used, still.pi, count.under_drift(seen)))
     return {
         "pi": pi,
         "used_model": used,
         "drifted": drifted,
         "diagnostics": found._replace(mele_check=check.astype(found.mele_check.dtype)),
-        "_undecided": unclear | majority & unmeasured & drifted & (moved.pi.max() > _ONE_CLASS),
+        "_undecided": unclear | majority & unmeasured & drifted & (moved.max() > _ONE_CLASS),
     }, ~drifted & ~used & (seen > 0)
 
 

@@ -59,6 +59,10 @@ class Method(abc.ABC, Generic[R]):
         """The shares, their intervals and a classifier, for data from `make_data`."""
         return self._run(key, data, type(self).__name__)
 
+    def _recorded(self, key: PRNGKeyArray, data: Data) -> R:
+        """The call, for a study, which has no use for the fields that are `UNRECORDED`."""
+        return self(key, data)
+
     def _run(self, key: PRNGKeyArray, data: Data, name: str, **given: Any) -> R:
         """The call, with errors that speak of the function or the method by this name."""
         self._check(data, name)

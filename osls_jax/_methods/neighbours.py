@@ -1,7 +1,7 @@
 """Nearest neighbours: dense matrices of links among a few rows, and ways to cut many into few."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.numerics import dot, transposed
 
 T = TypeVar("T")
 
 _BLOCK = 2048  # rows at a time, so that memory does not grow with the product of two samples
+CACHED_ROWS = 128  # whose distances to a thousand others stay in the processor's cache
 _LEAF = 3072  # rows at the most, all of whose distances are found
 _TIE = 1e-4  # squared distances this nearly equal are tied, so that rounding breaks no tie
 
 
 def squared_distances(a: Float[Array, "q A"], b: Float[Array, "q B"]) -> Float[Array, "A B"]:
-    """Between every point of `a` and every point of `b`."""
-    return jnp.maximum((a**2).sum(0)[:, None] + (b**2).sum(0)[None] - 2 * dot(a.T, b), 0)
+    """Between every point of `a` and every point of `b`, by one matrix product."""
+    left = jnp.vstack([a, (a**2).sum(0), jnp.ones_like(a[0])])
+    right = jnp.vstack([-2 * b, jnp.ones_like(b[0]), (b**2).sum(0)])
+    return jnp.maximum(dot(transposed(left), right), 0)
 
 
 def search(
@@ -29,31 +32,43 @@ def search(
     """Each row's `count` least squares among those allowed, or infinity, and their columns."""
     # Only in float32 has XLA a quick `top_k` on a CPU.
     closeness = jnp.where(allowed, -squares.astype(jnp.float32), -jnp.inf)
-    closeness, columns = lax.top_k(closeness, min(count, squares.shape[1]))
+    closeness, columns = _top(min(count, squares.shape[1]))(closeness)
     return -closeness.astype(squares.dtype), columns
+
+
+def _top(count: int) -> Callable[[Array], tuple[Array, Array]]:
+    """`lax.top_k` of a matrix. Under `vmap` it stays one, or a GPU would sort every whole row."""
+    top = jax.custom_batching.custom_vmap(lambda rows: tuple(lax.top_k(rows, count)))
+
+    @top.def_vmap
+    def batched(size: int, _: list[bool], rows: Array) -> tuple[Any, Any]:
+        found = top(rows.reshape(-1, rows.shape[-1]))
+        return tuple(each.reshape(size, -1, count) for each in found), (True, True)
+
+    return top
+
+
+def reach(squares: Float[Array, "A B"], allowed: Bool[Array, "A B"], count: int) -> Array:
+    """The square within which lie a row's `count` nearest of those allowed, and their ties."""
+    return search(squares, allowed, count)[0].max(1) * (1 + _TIE)
 
 
 def nearest(
     squares: Float[Array, "A B"], allowed: Bool[Array, "A B"], count: int
 ) -> Float[Array, "A B"]:
-    """1 where a column is among the row's `count` nearest of those allowed, or ties with one."""
-    furthest = search(squares, allowed, count)[0].max(1, keepdims=True)
-    return (allowed & (squares <= furthest * (1 + _TIE))).astype(squares.dtype)
+    """1 where a column is within the row's `reach`."""
+    return (allowed & (squares <= reach(squares, allowed, count)[:, None])).astype(squares.dtype)
 
 
-def graph(squares: Float[Array, "A A"], used: Bool[Array, "A"], count: int) -> Float[Array, "A A"]:
-    """Each used row's links to the `count` nearest of the others."""
-    return nearest(squares, used[:, None] & used[None] & ~jnp.eye(len(used), dtype=bool), count)
+def averaged(links: Float[Array, "A B"], values: Float[Array, "B c"]) -> Float[Array, "A c"]:
+    """The mean of these values over each row's links."""
+    totals = dot(links, jnp.pad(values, ((0, 0), (0, 1)), constant_values=1))
+    return totals[:, :-1] / (totals[:, -1:] + 1e-30)
 
 
-def row_means(links: Float[Array, "A B"]) -> Float[Array, "A B"]:
-    """The matrix that averages over each row's links."""
-    return links / (links.sum(1, keepdims=True) + 1e-30)
-
-
-def smoothed(walk: Float[Array, "A A"], values: Float[Array, "A c"], steps: int) -> Array:
+def smoothed(links: Float[Array, "A A"], values: Float[Array, "A c"], steps: int) -> Array:
     """Each row's expected values after so many steps of a random walk."""
-    return lax.fori_loop(0, steps, lambda _, current: dot(walk, current), values)
+    return lax.fori_loop(0, steps, lambda _, current: averaged(links, current), values)
 
 
 def in_blocks(function: Callable[[Array], T], rows: Array, size: int = _BLOCK) -> T:

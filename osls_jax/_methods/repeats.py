@@ -115,7 +115,7 @@ def _neighbours(
     def within(leaf: Int[Array, "L"]) -> _Neighbours:
         points, real = z[:, leaf], used.at[leaf].get(mode="fill", fill_value=False)
         lengths, side = (points**2).sum(0), unlabelled[leaf]
-        sides = (jnp.stack([~side, side], 1) & real[:, None]).astype(z.dtype)
+        sides = (jnp.stack([~side, side], 1) & real[:, None]).astype(jnp.float32)
 
         def of_block(places: Int[Array, "B"]) -> _Neighbours:
             squares = squared_distances(points[:, places], points)
@@ -124,7 +124,7 @@ def _neighbours(
             )
             squares, nearest = search(squares, real[None] & ~equal, _NEIGHBOURS)
             furthest = squares.max(1, keepdims=True, where=squares < jnp.inf, initial=1e-30)
-            counts = dot(equal.astype(z.dtype), sides)
+            counts = dot(equal.astype(sides.dtype), sides).astype(z.dtype)
             counts = jnp.where(side[places, None], counts[:, ::-1], counts).at[:, 0].add(-1)
 
             def first_equal() -> Int[Array, "B"]:

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._core.model import checks, params
+from osls_jax._core.model.branches import cond
 from osls_jax._core.model.names import KnowsColumns
-from osls_jax._core.model.numerics import cond
 from osls_jax._core.model.params import Params
 from osls_jax._core.solvers.fit import Fit
 from osls_jax._stored.schema import pytree

@@ -16,8 +16,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._core.model import folds
+from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data
-from osls_jax._core.model.numerics import dot, optional, ramp
+from osls_jax._core.model.numerics import dot, ramp
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import calibration
 from osls_jax._methods.drift.calibration import Calibration

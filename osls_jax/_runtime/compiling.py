@@ -8,26 +8,34 @@ import contextlib
 import contextvars
 import enum
 import functools
-import os
+import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, overload
 
 import jax
 
-from osls_jax._runtime import devices, forks, meshes, programs
+from osls_jax._runtime import cores, devices, forks, meshes, programs
 
 R = TypeVar("R")
 
-# XLA's older emitters compile in half the time, and run a quarter slower. Jax 0.12 has none.
-_QUICK: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
-# Splitting so little work among threads costs a third more. XLA refuses an option that it has
-# dropped, so this one goes only to the versions that it was tried with.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
-    {"xla_cpu_parallel_codegen_split_count": 1} if jax.__version_info__ < (0, 13) else {}
-)
+# XLA's options for a CPU. Where it has 512-bit vectors, the solvers run a sixth faster on them.
+QUICK: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    # These go over our nested loops again and again, to gain a twentieth.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,while-loop-constant-sinking,"
+    "simplify-while-loops",
+}
+# XLA refuses an option that it has dropped, so these go only to the versions that have them.
+if jax.__version_info__ < (0, 11):
+    QUICK["xla_cpu_use_fusion_emitters"] = False  # the older ones compile in half the time
+if jax.__version_info__ < (0, 13):  # to split a program among threads takes time too
+    QUICK["xla_cpu_parallel_codegen_split_count"] = 2 * cores.available()
+    _UNOPTIMISED["xla_cpu_parallel_codegen_split_count"] = 1
 _FEW_ROWS = 10_000  # up to which only a solver's loops repay the time that optimising takes
+_FEW_NUMBERS = 100_000  # in a solver's arguments, up to which one call of it does not
+_FIRST_CALLS = 2  # a call and its repetition; a third suggests a loop
 
 
 class Optimise(enum.IntEnum):
@@ -51,7 +59,8 @@ def jit(function: Any = None, *, iterative: bool = False) -> Any:
 
     Args:
         iterative: whether the function is a solver, whose time goes on its own loops and not on
-            matrix products. Without full optimisation such loops are three times slower.
+            matrix products. Without full optimisation such loops are four times slower, which
+            on small data is worth it for the first calls alone.
     """
     if function is None:
         return functools.partial(jit, iterative=iterative)
@@ -67,14 +76,21 @@ def jit(function: Any = None, *, iterative: bool = False) -> Any:
             return meshes.automatically(functools.partial(nested, **settings), *arguments)
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         options = _options(shapes, iterative)
+        is_brief = options == QUICK and _CHOSEN.get() is None
+        is_brief = is_brief and sum(map(math.prod, shapes)) <= _FEW_NUMBERS
 
         def outermost() -> Any:
             """JAX keeps a program as long as its function lives, so each gets a new function."""
             bound = functools.partial(function, **settings)
             fresh = functools.wraps(function)(lambda *a: meshes.automatically(bound, *a))
-            return jax.jit(fresh, compiler_options=options)
+            program = jax.jit(fresh, compiler_options=options)
+            if not (is_brief and _UNOPTIMISED):
+                return program
+            first = jax.jit(fresh, compiler_options=options | _UNOPTIMISED)
+            turns = itertools.chain([first] * _FIRST_CALLS, itertools.repeat(program))
+            return lambda *a: next(turns)(*a)
 
-        key = call, tree, *options.items(), *settings.items(), *shapes
+        key = call, is_brief, tree, *options.items(), *settings.items(), *shapes
         return programs.cached(key, outermost)(*arguments)
 
     return call
@@ -90,14 +106,6 @@ def optimising(which: Optimise) -> Iterator[None]:
         _CHOSEN.reset(token)
 
 
-def compile_quickly() -> None:
-    """Shorten compiling for this whole process. It must precede JAX's first operation."""
-    flags = [f"--{name}={value}".lower() for name, value in _QUICK.items()]
-    given = os.environ.get("XLA_FLAGS", "").strip()
-    if not given or given.startswith("--"):  # otherwise it names a file of flags
-        os.environ["XLA_FLAGS"] = " ".join([*flags, given]).strip()
-
-
 def _options(shapes: list[tuple[int, ...]], iterative: bool) -> dict[str, Any]:
     """XLA's options that shorten compiling on a CPU."""
     which = _CHOSEN.get()
@@ -107,4 +115,4 @@ def _options(shapes: list[tuple[int, ...]], iterative: bool) -> dict[str, Any]:
     if which is None or devices.platform() != "cpu" or isinstance(_nothing(), jax.core.Tracer):
         return {}
     repays = which >= (Optimise.ITERATIVE if iterative else Optimise.ALL)
-    return _QUICK if repays else _QUICK | _UNOPTIMISED
+    return QUICK if repays else QUICK | _UNOPTIMISED

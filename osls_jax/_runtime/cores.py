@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import threadpoolctl
 
+from osls_jax._runtime import devices
 from osls_jax._runtime.precision import enable_x64, is_x64
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def map_on_threads(
         return pool.submit(contextvars.copy_context().run, enable_x64(is_x64())(work), *arguments)
 
     def settings() -> str:
-        return str(jax.config.values)
+        return str((jax.config.values, jax.sharding.get_abstract_mesh()))
 
     try:
         alone = threading.current_thread() is threading.main_thread()
@@ -106,11 +107,19 @@ def map_on_threads(
 def use_cores(count: int | None = None) -> None:
     """Make a CPU device of each core, or of so many. It must precede JAX's first operation."""
     jax.config.update("jax_num_cpu_devices", count or available())
-    # Each device has a core to itself, so XLA should not spread one replicate over more.
-    os.environ.setdefault("PJRT_NPROC", "1")
+    _one_thread_each()
 
 
 def use_threads() -> None:
     """Let each thread run its own programs, which one device would queue. It must come as early."""
-    os.environ.setdefault("PJRT_NPROC", "1")
+    _one_thread_each()
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def _one_thread_each() -> None:
+    """Keep XLA from spreading one program over cores that others are using.
+
+    A GPU's backend reads the same setting, and would be left one thread to compile with.
+    """
+    if not devices.may_have_accelerator():
+        os.environ.setdefault("PJRT_NPROC", "1")

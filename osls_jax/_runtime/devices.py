@@ -39,6 +39,12 @@ def leave_those_without_float64() -> list[str]:
     return left
 
 
+def may_have_accelerator() -> bool:
+    """Whether JAX will try one for its default backend. To ask JAX itself would start it."""
+    listed = jax.config.values["jax_platforms"]
+    return listed.split(",")[0] != "cpu" if listed else bool(_plugins())
+
+
 def _plugins() -> list[str]:
     """The accelerators' that are installed, which JAX finds in these two ways."""
     names = [each.value for each in importlib.metadata.entry_points(group="jax_plugins")]

@@ -1,5 +1,6 @@
 """Working while the user has set a mesh of devices, whose axes may be explicit or manual."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,6 +18,8 @@ _VARYING = "manual_axis_type" if hasattr(jax.core.ShapedArray, "manual_axis_type
 
 def unset() -> Any:
     """A context with no mesh, for work that lays itself out."""
+    if jax.sharding.get_abstract_mesh().empty:  # to set none would make JAX compile all again
+        return contextlib.nullcontext()
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 

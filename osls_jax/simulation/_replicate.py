@@ -13,10 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from osls_jax._core.model.checks import is_traced
 from osls_jax._core.model.data import Data
 from osls_jax._methods.method import Method
 from osls_jax._methods.result import UNRECORDED, Result, can_classify
 from osls_jax._methods.robust.method import RobustResult, novel_rows
+from osls_jax._runtime.compiling import QUICK
 from osls_jax.simulation import _generators
 from osls_jax.simulation._results import TRUTH, distinct
 from osls_jax.simulation._scenarios import Scenario
@@ -95,6 +97,7 @@ drawn = jax.jit(draw)
 def replicate(task: Task, index: Array) -> dict[str, Any]:
     """The results of replicate `index`, by name. They depend on nothing but (seed, index)."""
     data, truth, key = draw(task, index)
+    data = jax.tree.map(functools.partial(_made_once, index), data)
     found, constant = of_truth(truth), []
     offered = {"key": key, "truth": truth, "point": task.point and task.point.value}
     for name, estimator in task.estimators.items():
@@ -107,6 +110,13 @@ def replicate(task: Task, index: Array) -> dict[str, Any]:
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
             constant.append(name)
     return distinct(found) | {CONSTANT: dict.fromkeys(constant)}
+
+
+def _made_once(index: Array, leaf: Any) -> Any:
+    """XLA would draw random numbers again in each kernel that uses them, but not past a branch."""
+    if not is_traced(leaf) or not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf
+    return lax.cond(index >= 0, lambda: leaf, lambda: jnp.zeros_like(leaf))
 
 
 def of_truth(truth: Any) -> Named:
@@ -139,7 +149,7 @@ def lists_as_arrays(tree: Any) -> Any:
     return jax.tree.map(lambda v: jnp.array(v) if is_vector(v) else v, tree, is_leaf=is_vector)
 
 
-@functools.partial(jax.jit, static_argnames=("mesh", "width", "depth"))
+@functools.partial(jax.jit, static_argnames=("mesh", "width", "depth"), compiler_options=QUICK)
 def batch(
     task: Task, first: Any, steps: Any = None, *, mesh: Mesh, width: int, depth: int
 ) -> dict[str, Any]:
@@ -193,6 +203,8 @@ def _asked(estimator: Estimator) -> tuple[list[str], int]:
 
 def call(estimator: Estimator, data: Any, offered: dict[str, Any]) -> Any:
     """Its result, given the data and whatever it asks for of that on offer."""
+    if isinstance(estimator, Method) and type(estimator).__call__ is Method.__call__:
+        return estimator._recorded(offered["key"], data)
     asked, before = _asked(estimator)
     leading = [offered[name] for name in asked[:before]]
     return estimator(*leading, data, **{name: offered[name] for name in asked[before:]})

@@ -19,7 +19,7 @@ from osls_jax._applied import padding
 from osls_jax._core.model.data import Data
 from osls_jax._methods.drift.classifier import NeighbourClassifier
 from osls_jax._methods.drift.method import LANDMARKS
-from osls_jax._methods.neighbours import graph, row_means, smoothed, squared_distances
+from osls_jax._methods.neighbours import nearest, smoothed, squared_distances
 from osls_jax._methods.projection import Projection
 from osls_jax._runtime.compiling import jit
 
@@ -77,9 +77,10 @@ def _walk(data: Data, *, count: int) -> tuple[Projection, Array, Array, Float[Ar
     weights = data.weights_test * data.weights_train.sum() / data.weights_test.sum()
     projection = Projection.whitened(dataclasses.replace(data, weights_test=weights))
     points = projection(data.x_test)
-    links = graph(squared_distances(points, points), used, count)
+    others = used[:, None] & used[None] & ~jnp.eye(len(used), dtype=bool)
+    links = nearest(squared_distances(points, points), others, count)
     links += links.T
-    ends = smoothed(walk := row_means(links), walk, _STEPS - 1)
+    ends = smoothed(links, links / (links.sum(1, keepdims=True) + 1e-30), _STEPS - 1)
     return projection, points, links, ends / jnp.sqrt(links.sum(0, keepdims=True) + 1e-30)
 
 

@@ -18,7 +18,7 @@ from osls_jax._applied.cli.cache import use_cache
 from osls_jax._core.model.data import Data
 from osls_jax._methods.mele import from_fit
 from osls_jax._methods.result import Result
-from osls_jax._runtime import compiling, files, precision
+from osls_jax._runtime import files, precision
 from osls_jax._runtime.cores import use_cores
 from osls_jax._runtime.devices import leave_those_without_float64
 from osls_jax._runtime.text import note
@@ -30,7 +30,6 @@ HELP = "Run the paper's Monte Carlo study, and print bias, RMSE, coverage and ac
 # Each baseline's name, and whether it has a ridge.
 _BASELINES = {"pulse": False, "pulse-linear": False, "mul-pu": True, "closed-set": True}
 _METHODS = (*settings.BY_NAME, *_BASELINES)
-_SHORT_STUDY = 3000  # replicates in all, up to which full optimisation would not repay its time
 _SINCE_0_5 = (".tipping_point", ".ambiguous")
 
 
@@ -164,8 +163,6 @@ def _start_jax(arguments: argparse.Namespace) -> list[Any]:
     with contextlib.suppress(RuntimeError):  # JAX is already running in a caller's process
         use_cores(arguments.devices)
         use_cache()
-        if arguments.replicates * len(arguments.first_share) <= _SHORT_STUDY:
-            compiling.compile_quickly()
     left = [] if arguments.float32 else leave_those_without_float64()
     by_hand = arguments.coordinator, arguments.num_processes, arguments.process_id
     cluster.join(*by_hand, detect=arguments.distributed)

@@ -1,9 +1,10 @@
 """Follow the profile likelihood of a share or contrast outwards, until its ratio meets a bound."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -14,7 +15,7 @@ from osls_jax._core.model.status import Status, first_status, succeeded
 from osls_jax._core.solvers import lockstep, newton
 from osls_jax._core.solvers.ascent import Maximise, Solver
 
-_MAX_SOLVES = 80
+T = TypeVar("T")
 _LONGEST_STEP = 0.15  # in radians; short steps keep to the mode that is being followed
 
 
@@ -38,6 +39,7 @@ class _Effort(NamedTuple):
 
 # In float32: near enough that one exact step finishes. What needs more is left to the data's dtype.
 _ROUGH = _Effort(0.3, 0.1, 5e-3, 20, 20)
+_EXACT = _Effort(1e-4, 2e-3, 1e-3, 80, 20)
 
 
 class Crossing(NamedTuple):
@@ -72,6 +74,27 @@ class End(NamedTuple):
     side: Float[Array, ""]
 
 
+def outwards(lines: Line, firsts: Tangent, bounds: Array) -> End:
+    """The lower end of each line, and then the upper."""
+    sides = jnp.asarray(np.repeat([-1, 1], len(bounds)), bounds.dtype)
+    return End(*twice((lines, firsts, bounds)), sides)
+
+
+def twice(tree: T) -> T:
+    """For the lower ends, and then the upper."""
+    return jax.tree.map(lambda a: jnp.concatenate([a, a]), tree)
+
+
+def find_together(profile: Profile, ends: End) -> Crossing:
+    """`find_crossings` below a top of 0, for so few rows that float32 would gain nothing."""
+
+    def exactly(end: End) -> Crossing:
+        state, top = _begin(profile, end), jnp.zeros_like(end.bound)
+        return _follow(profile, end, state, top, lockstep.maximise, _EXACT, together=True).end
+
+    return jax.vmap(exactly)(ends)
+
+
 def find_crossings(profile: Profile, ends: End, top: Array, solver: Solver) -> Crossing:
     """A batch of ends, with ratios measured from `top`.
 
@@ -88,7 +111,7 @@ def find_crossings(profile: Profile, ends: End, top: Array, solver: Solver) -> C
         found = lockstep.together(roughly, lockstep.rounded((ends, states)), narrow.design)
         states = jax.vmap(_resumed)(ends, states, lockstep.rounded(found, top.dtype))
 
-    exact = _Effort(1e-4, 2e-3, 1e-3, _MAX_SOLVES, solver.max_steps)
+    exact = _EXACT._replace(steps=solver.max_steps)
 
     def exactly(pair: tuple[End, _State]) -> Crossing:
         return _follow(profile, *pair, top, solver.maximise, exact).end

@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from osls_jax._core.inference.anchor import close_modes, locate, solver_of
-from osls_jax._core.inference.crossing import Crossing, End, find_crossings
+from osls_jax._core.inference.crossing import Crossing, find_crossings, outwards, twice
 from osls_jax._core.inference.cutoff import Cutoff, Region, check_cutoff, in_each_region
 from osls_jax._core.inference.lines import Line, ShareLine
+from osls_jax._core.inference.one_of_many import LEAST_SAMPLES, Many
 from osls_jax._core.model import checks
+from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.implicit import LinearMap, implicit_root
 from osls_jax._core.model.masking import maskable
@@ -23,13 +24,11 @@ from osls_jax._core.model.numerics import select, take
 from osls_jax._core.model.problems import Profile
 from osls_jax._core.model.status import Status, first_status
 from osls_jax._core.model.weights import are_counts, require_counts
-from osls_jax._core.solvers import choice
+from osls_jax._core.solvers import choice, newton
 from osls_jax._core.solvers.ascent import Solver, at_maximum
 from osls_jax._core.solvers.fit import Fit, check_fit
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
-
-T = TypeVar("T")
 
 
 @pytree
@@ -159,10 +158,16 @@ def intervals_within(
         if len(shape) == 1:
             return _within(region, own, ShareLine, solver)[1]
 
+        are_many = shape[0] >= LEAST_SAMPLES and solver is newton.SOLVER
+        many = Many.of(lax.stop_gradient(region.anchor), len(data.x_train)) if are_many else None
+
+        bounds = lax.stop_gradient(region.bound)
+
         def of_sample(index: Array) -> Intervals:
             weights = jnp.where((jnp.arange(shape[0]) == index)[None, :, None], own[:, None], 0)
             one = region._replace(bound=region.bound[index])
-            return _within(one, weights, ShareLine, solver)[1]
+            near = many and optional(one.wanted, lambda: many.crossings(index, bounds[index]))
+            return _within(one, weights, ShareLine, solver, near)[1]
 
         ends = lax.map(of_sample, jnp.arange(shape[0]))
         beaten = jnp.any(ends.status == Status.NOT_MAXIMUM)
@@ -203,12 +208,24 @@ def _spanning(ends: Intervals, wanted: Array) -> Intervals:
 
 
 def _within(
-    region: Region, weights: Float[Array, "rows *S C"], kind: type[Line], solver: Solver
+    region: Region,
+    weights: Float[Array, "rows *S C"],
+    kind: type[Line],
+    solver: Solver,
+    near: tuple[Crossing, Array] | None = None,
 ) -> tuple[Array, Intervals]:
-    """The estimate and the interval for each row of weights, which has a bound of its own."""
+    """The estimate and the interval for each row of weights, which has a bound of its own.
+
+    Args:
+        near: ends about the fit's own mode that were found more cheaply, and whether they serve.
+    """
     anchor, bounds = region.anchor, region.bound
     lines = jax.vmap(lambda own: kind.of(anchor.profile, own))(weights)
+    if near is not None:
+        serve = near[1] & (close_modes(region.fit, bounds.min())[0] == 1)
+        region = region._replace(wanted=region.wanted & ~serve)
     ends = _widest(*lax.stop_gradient((region, lines)), solver)
+    ends = ends if near is None else select(serve, near[0], ends)
 
     def differentiable(given: tuple[Line, Array, Crossing]) -> Array:
         line, bound, end = given
@@ -216,7 +233,7 @@ def _within(
         args = _Level(anchor.profile, line, end.z, target, on_edge)
         return line.value(implicit_root(*_crossing_rule(solver), end.angle, args))
 
-    values = lax.map(differentiable, (*_twice((lines, bounds)), ends)).reshape(2, -1)
+    values = lax.map(differentiable, (*twice((lines, bounds)), ends)).reshape(2, -1)
     settled, unusable = ~lines.movable, anchor.unusable | jnp.isnan(bounds)
     estimates = (weights * anchor.point.pi[None]).reshape(len(weights), -1).sum(1)
     estimates = jnp.where(unusable, jnp.nan, estimates)
@@ -232,31 +249,25 @@ def _within(
     return estimates, Intervals(values[0], values[1], status)
 
 
-def _twice(tree: T) -> T:
-    """For the lower ends, and then the upper."""
-    return jax.tree.map(lambda a: jnp.concatenate([a, a]), tree)
-
-
 def _widest(region: Region, lines: Line, solver: Solver) -> Crossing:
     """The outermost crossings, lower ends first, about every mode that lies within the bounds."""
     fit, anchor, bounds, wanted = region
     (count, mode), profile = close_modes(fit, bounds.min()), anchor.profile
-    sides = jnp.asarray(np.repeat([-1, 1], len(bounds)), bounds.dtype)
 
     def widen(index: Array, widest: Crossing) -> Crossing:
         point = locate(mode(index), profile, anchor.basis)
         inverse = solver.inverse_curvature(profile.encode(point), profile, rough=True)
         firsts = jax.vmap(lambda line: line.tangent(profile, point, inverse))(lines)
-        ends = End(*_twice((lines, firsts, bounds)), sides)
+        ends = outwards(lines, firsts, bounds)
         found = find_crossings(profile, ends, anchor.objective, solver)
-        further = (index == 0) | (sides * (found.angle - widest.angle) > 0)
+        further = (index == 0) | (ends.side * (found.angle - widest.angle) > 0)
         lowest = jnp.minimum(found.lowest, widest.lowest)
         return jax.vmap(select)(further, found, widest)._replace(lowest=lowest)
 
-    zeros, size = jnp.zeros_like(sides), fit.params.gamma.size + fit.pi.size
+    zeros, size = twice(jnp.zeros_like(bounds)), fit.params.gamma.size + fit.pi.size
     # It is on the edge, so that a region which is not wanted adds nothing to a derivative.
-    on_edge = jnp.full(len(sides), Status.BOUNDARY, jnp.int32)
-    blank = Crossing(zeros, jnp.ones((len(sides), size), sides.dtype), zeros, on_edge)
+    on_edge = jnp.full(len(zeros), Status.BOUNDARY, jnp.int32)
+    blank = Crossing(zeros, jnp.ones((len(zeros), size), zeros.dtype), zeros, on_edge)
     return lax.fori_loop(0, jnp.where(wanted, count, 0), widen, blank)
 
 

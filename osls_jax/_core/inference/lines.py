@@ -63,7 +63,7 @@ class Line(NamedTuple):
 
     def slope(self, profile: Profile, angle: Array, point: Point) -> Array:
         """The profile's derivative in the angle, from a constrained maximum's multiplier."""
-        counts = profile.design.class_counts(point.responsibilities(profile.design))
+        counts = profile.design.class_counts(profile.responsibilities(point))
         above, below = self.contrast
         up, down = ((point.pi * each).sum(-1, keepdims=True) for each in self.contrast)
         # Each weight less its sample's mean, in a form that loses no digits near either end.

@@ -236,8 +236,10 @@ def _tables(features: Float[Array, "d N"]) -> tuple[Array, Array] | None:
     width, rows = features.shape
     if width > _MAX_TABLE_WIDTH or rows * width * (width + 1) // 2 > _MAX_PRODUCTS:
         return None
-    columns = transposed(features)
-    fixed = lax.stop_gradient(columns)
-    products = [fixed[:, a : a + 1] * fixed[:, a:] for a in range(width)]
-    spare = jnp.zeros((rows, -(width * (width + 1) // 2) % _LANES), features.dtype)
-    return jnp.pad(columns, ((0, 0), (0, -width % _LANES))), jnp.concatenate([*products, spare], 1)
+    first, second = np.triu_indices(width)
+    fixed = lax.stop_gradient(features)
+
+    def as_columns(rows: Array) -> Array:
+        return transposed(jnp.pad(rows, ((0, -len(rows) % _LANES), (0, 0))))
+
+    return as_columns(features), as_columns(fixed[first] * fixed[second])

@@ -108,21 +108,6 @@ def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
 
 
-def cond(condition: ArrayLike, on_true: Callable[[], T], on_false: Callable[[], T]) -> T:
-    """`lax.cond`, but that an eager call compiles nothing for the side that it does not take."""
-    if isinstance(condition, jax.core.Tracer):
-        return lax.cond(condition, on_true, on_false)
-    return on_true() if condition else on_false()
-
-
-def optional(condition: ArrayLike, compute: Callable[[], T]) -> T | None:
-    """`compute()` if the condition holds. Otherwise None, or zeros if the condition is traced."""
-    if not isinstance(condition, jax.core.Tracer):
-        return compute() if condition else None
-    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
-    return lax.cond(condition, compute, lambda: zeros)
-
-
 def nan_if(condition: ArrayLike, tree: T) -> T:
     """NaN in place of every float if `condition` holds, so that no failure looks like a result."""
     return jax.tree.map(

@@ -11,7 +11,7 @@ from osls_jax._core.model import checks
 from osls_jax._core.model.codes import whole_numbers
 from osls_jax._core.model.data import Data, check_classes, check_data, shares_shape
 from osls_jax._core.model.masking import maskable
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.numerics import class_max, class_sum, dot, transposed
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
 
@@ -91,7 +91,7 @@ def check_shape(shares: Any, name: str, data: Data, novel: int) -> None:
 
 def log_ratios(gamma: Float[Array, "K q+1"], x: Float[Array, "rows q"]) -> Float[Array, "K+1 rows"]:
     """log f_k(x)/f_0(x) = γ_k·φ_e(x) for k = 0..K: the density ratio model."""
-    return jnp.pad(gamma[:, :1] + dot(gamma[:, 1:], x.T), ((1, 0), (0, 0)))
+    return jnp.pad(gamma[:, :1] + dot(gamma[:, 1:], transposed(x)), ((1, 0), (0, 0)))
 
 
 def mixture_terms(
@@ -101,7 +101,7 @@ def mixture_terms(
 
     It is linear in π, so derivatives are right where a share is 0 too.
     """
-    shift = jax.lax.stop_gradient(jnp.where(pi > 0, ratios, -jnp.inf).max(0))
+    shift = class_max(jnp.where(pi > 0, ratios, -jnp.inf))
     cap = 0.45 * float(np.log(jnp.finfo(ratios.dtype).max))  # binds only where π_k is 0
     return pi * jnp.exp(jnp.minimum(ratios - shift[None], cap)), shift
 
@@ -176,7 +176,7 @@ def _log_posterior(params: Params, x: Array, sample: Array | None) -> Array:
 @jit
 def _posterior(params: Params, x: Array, sample: Array | None) -> Array:
     terms, _ = mixture_terms(_of_rows(params.pi, sample), log_ratios(params.gamma, x))
-    return (terms / terms.sum(0, keepdims=True)).T
+    return (terms / class_sum(terms)[None]).T
 
 
 def classify(params: Params, x: Any, cost: Any = None, *, sample: Any = None) -> Int[Array, "rows"]:

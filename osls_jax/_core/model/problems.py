@@ -27,7 +27,7 @@ from osls_jax._core.model.likelihood import (
     RowTerms,
     Shares,
 )
-from osls_jax._core.model.numerics import dot, small_dot, with_value
+from osls_jax._core.model.numerics import class_sum, dot, small_dot, with_value
 from osls_jax._core.model.params import Params, mixture_terms
 
 _SMALLEST_ROOT = 1e-7  # see _off_zero
@@ -116,7 +116,7 @@ def e_step(params: Params, design: Design) -> Float[Array, "C N"]:
     """The paper's w_jk for any θ, feasible or not, with γ in the design's coordinates."""
     ratios = likelihood.logits(params.gamma, design)
     terms, _ = mixture_terms(design.samples.by_row(params.pi), ratios)
-    return terms / terms.sum(0, keepdims=True)
+    return terms / class_sum(terms)[None]
 
 
 class Profile(NamedTuple):
@@ -156,11 +156,15 @@ class Profile(NamedTuple):
         return self.decode(z).objective(self.design) - self.slack(self.parts(z)[1])
 
     def expand(self, z: Array) -> Expansion:
+        return self.chained(z, likelihood.expand(*self.decode(z), self.design))
+
+    def responsibilities(self, point: Point) -> Float[Array, "C N"]:
+        return point.responsibilities(self.design)
+
+    def chained(self, z: Array, derivatives: likelihood.Derivatives) -> Expansion:
         """The chain rule for log π_k = log u_k² − log Σ_j u_j² + constant, and then the slack."""
-        (coefficients, u), moves = self.parts(z), self.moves
-        value, slope, counts, (top, side, blocks), squares = likelihood.expand(
-            coefficients, hold(u**2, self.known), self.design
-        )
+        u, moves = self.parts(z)[1], self.moves
+        value, slope, counts, (top, side, blocks), squares = derivatives
         free, m = moves.astype(u.dtype), self.design.samples.sizes[..., None]
         if squares is None:
             blocks -= diagonal_matrices(counts)

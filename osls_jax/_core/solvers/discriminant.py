@@ -47,7 +47,7 @@ class Discriminant(NamedTuple):
 
     def separated(self, design: Design) -> Bool[Array, ""]:
         """Whether there are several classes, and nearly every labelled row is plainly in one."""
-        own = dot(self.chances.ravel(), design.labelled[: len(self.means)].ravel())
+        own = class_sum(self.chances * design.labelled[: len(self.means)]).sum()
         return (own > _SEPARATED * design.counts[: len(self.means)].sum()) & (len(self.means) > 1)
 
     def squares(self, design: Design) -> Float[Array, "N"]:

@@ -26,16 +26,18 @@ def shared_move(
     x, u, allowed = x[:, :_ROWS], u[:, :_ROWS], x_used[:_ROWS, None] & used[None, :_ROWS]
     labelled, unlabelled = (each[:_ROWS].astype(x.dtype) for each in (x_used, used))
 
-    def improve(turn: Array, move: Array) -> Array:
-        squares = squared_distances(x + move[:, None], u)
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        squares = squared_distances(x + state[1][:, None], u)
         pairs = nearest(squares, allowed, _NEIGHBOURS)
         pairs *= nearest(squares.T, allowed.T, _NEIGHBOURS).T
-        gap = weighted.mean(u, pairs.sum(0)) - weighted.mean(x, pairs.sum(1))
-        return jnp.where((turn < _ROUNDS) | (jnp.linalg.norm(move) > _LONG), gap, move)
+        return state[0] + 1, weighted.mean(u, pairs.sum(0)) - weighted.mean(x, pairs.sum(1))
+
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return state[0] < _ROUNDS + jnp.where(jnp.linalg.norm(state[1]) > _LONG, _MORE_ROUNDS, 0)
 
     def follow(start: Array) -> tuple[Array, Array]:
         """The move, and how far each sample's rows then lie from the other's."""
-        move = lax.fori_loop(0, _ROUNDS + _MORE_ROUNDS, improve, start)
+        move = lax.while_loop(unfinished, improve, (jnp.int32(0), start))[1]
         squares = jnp.where(allowed, squared_distances(x + move[:, None], u), 1e12)
         sides = (squares.min(1), labelled), (squares.min(0), unlabelled)
         return move, jnp.stack([weighted.mean(jnp.log1p(s) / 2, w) for s, w in sides])

@@ -4,8 +4,13 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float
 
-from osls_jax._core.model.numerics import dot
-from osls_jax._methods.neighbours import in_blocks, nearest, row_means, squared_distances
+from osls_jax._methods.neighbours import (
+    CACHED_ROWS,
+    averaged,
+    in_blocks,
+    nearest,
+    squared_distances,
+)
 from osls_jax._methods.projection import Projection
 from osls_jax._runtime.compiling import jit
 from osls_jax._stored.schema import pytree
@@ -37,6 +42,6 @@ class NeighbourClassifier(NamedTuple):
         def posterior(block: Array) -> Array:
             squares = squared_distances(self.projection(block), self.landmarks)
             links = nearest(squares, self.used[None], _NEIGHBOURS) / (squares + _TOUCHING)
-            return dot(row_means(links), self.chances.T)
+            return averaged(links, self.chances.T)
 
-        return in_blocks(posterior, x)
+        return in_blocks(posterior, x, CACHED_ROWS)

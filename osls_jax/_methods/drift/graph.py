@@ -10,9 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.numerics import dot, transposed
 from osls_jax._methods import weighted
-from osls_jax._methods.neighbours import graph, nearest, row_means, smoothed, squared_distances
+from osls_jax._methods.neighbours import (
+    CACHED_ROWS,
+    in_blocks,
+    nearest,
+    reach,
+    smoothed,
+    squared_distances,
+)
 
 _NEIGHBOURS = 10  # of an unlabelled row, in each sample
 _POINTED_TO = 3  # unlabelled rows, by each labelled one
@@ -45,25 +52,44 @@ def graph_scores(
     labelled, unlabelled = members.any(0).astype(x.dtype), used.astype(x.dtype)
     centre = (weighted.mean(x, labelled) + weighted.mean(u, unlabelled)) / 2
     x, u = (_on_sphere(z - centre[:, None]) for z in (x, u))
-    within, across = squared_distances(u, u), squared_distances(u, x)
-    allowed = used[:, None] & members.any(0)[None]
-    links, to_labelled = graph(within, used, _NEIGHBOURS), nearest(across, allowed, _NEIGHBOURS)
-    walk = row_means(links + links.T)
-
-    def log_distance(chosen: Array, squares: Array) -> Array:
-        return jnp.log((row_means(chosen) * jnp.sqrt(squares)).sum(1) + _LEAST_DISTANCE)
-
+    rows, taught = jnp.arange(len(used)), members.any(0)
     # The sample's shares are unknown, so they are taken half way from the labelled ones to equal.
     ballots = members.T.astype(x.dtype) / jnp.sqrt(members.sum(1, dtype=x.dtype) + 1e-9)[None]
-    votes = smoothed(walk, row_means(dot(to_labelled, ballots)), _VOTE_STEPS)
-    each = (
-        row_means(nearest(across.T, allowed.T, _POINTED_TO)).sum(0),
-        log_distance(to_labelled, across) - log_distance(links, within),
-        -jnp.log(jnp.clip(votes.max(1), 1e-9, 1)),
-    )
+
+    def of_labelled(block: Array) -> tuple[Array, Array]:
+        """How far each points, and to how many."""
+        squares, allowed = squared_distances(x[:, block], u), taught[block, None] & used[None]
+        furthest = reach(squares, allowed, _POINTED_TO)
+        return furthest, (allowed & (squares <= furthest[:, None])).sum(1, dtype=x.dtype)
+
+    furthest, pointed_to = in_blocks(of_labelled, jnp.arange(len(taught)), CACHED_ROWS)
+
+    def of_unlabelled(block: Array) -> tuple[Array, ...]:
+        within, across = squared_distances(u[:, block], u), squared_distances(u[:, block], x)
+        allowed = used[block, None] & taught[None]
+        others = used[block, None] & used[None] & (block[:, None] != rows[None])
+        links, to_labelled = (
+            nearest(within, others, _NEIGHBOURS),
+            nearest(across, allowed, _NEIGHBOURS),
+        )
+        pointing = (allowed & (across <= furthest[None])).astype(x.dtype)
+        gap = _log_distance(to_labelled, across) - _log_distance(links, within)
+        return links > 0, dot(to_labelled, ballots), dot(pointing, 1 / pointed_to.clip(1)), gap
+
+    links, votes, *each = in_blocks(of_unlabelled, rows, CACHED_ROWS)
+    walk = links.astype(x.dtype) + transposed(links).astype(x.dtype)
+    votes = smoothed(walk, votes / (votes.sum(1, keepdims=True) + 1e-30), _VOTE_STEPS)
+    each.append(-jnp.log(jnp.clip(votes.max(1), 1e-9, 1)))
     counts, gap, doubt = smoothed(walk, jnp.column_stack(each), _STEPS).T
     unreached = -jnp.log(counts / weighted.mean(counts, unlabelled) + _LEAST_COUNT)
     return GraphScores(unreached, gap, jnp.log(doubt + _LEAST_DOUBT), votes.T)
+
+
+def _log_distance(links: Float[Array, "A B"], squares: Float[Array, "A B"]) -> Float[Array, "A"]:
+    ones = jnp.ones_like(links[0])
+    return jnp.log(
+        dot(links * jnp.sqrt(squares), ones) / dot(links, ones).clip(1) + _LEAST_DISTANCE
+    )
 
 
 def _on_sphere(z: Float[Array, "d N"]) -> Float[Array, "d N"]:

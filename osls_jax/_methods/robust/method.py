@@ -1,6 +1,7 @@
 """Shares, classes and guarantees that hold when the sample is small or the model is wrong."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from osls_jax._core.inference.cutoff import Cutoff
 from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
 from osls_jax._core.model import checks, folds
+from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data, check_data, data_status
-from osls_jax._core.model.numerics import nan_if, optional, select
+from osls_jax._core.model.numerics import nan_if, select
 from osls_jax._core.model.status import Status, first_status, succeeded
 from osls_jax._core.solvers.fit import SolverName, rows_needed
 from osls_jax._methods.mele import Mele, MeleResult, with_ends
@@ -219,6 +221,7 @@ def count_or_mele(
     mele: Mele,
     given: Array | None,
     drifted: Callable[[Diagnostics, Array], Any] | None = None,
+    apart: ArrayLike | None = None,
 ) -> RobustResult:
     """The robust count, or the MELE if that passes its checks.
 
@@ -226,6 +229,8 @@ def count_or_mele(
         given: the caller's own scores.
         drifted: `Auto`'s test of whether it has no use for the MELE, from the diagnostics and the
             count. Given this, the MELE also stands in if there are too few rows to count.
+        apart: if the MELE is used and its class lies further off than this, a traced caller has no
+            use for the count's classifier, which is then zeros.
     """
     level, data = check_level(mele.level, data), repeats.merged(data)
     (n, width), check = data.x_train.shape, checks.cast(int(Check.FEW_ROWS), np.int32)
@@ -248,7 +253,7 @@ def count_or_mele(
     features = make_features(feature_key, data)
     scores = score(fold_key, data, features, given)
     counted, found, status = _counted(scores, data, level)
-    model = classifier.train(features, scores, data, counted.pi)
+    train = functools.partial(classifier.train, features, scores, data, counted.pi)
     if may_fit:
         moved = drifted is not None and drifted(found, counted.pi)
         check = mele_checks.check_count(check, data, scores, counted, moved)
@@ -257,7 +262,9 @@ def count_or_mele(
         check, p_value = mele_checks.check_fit(check, bare.fit, data, scores, counted)
         fitted = optional(mele_checks.is_used(check), lambda: _with_ends(bare, data, level, "auto"))
     found = found._replace(mele_check=check, fit_p_value=p_value)
-    return _answered(_result(counted, model, found, status, repeats, fitted, data), level)
+    result = functools.partial(_result, counted, found, status, repeats, fitted, data)
+    model = train() if apart is None else optional(~(result(None)._apart > apart), train)
+    return _answered(result(model), level)
 
 
 def _with_ends(mele: MeleResult, data: Data, level: Any, cutoff: Cutoff) -> MeleResult:
@@ -297,12 +304,12 @@ def _counted(
 @jit
 def _result(
     counted: ThresholdCount,
-    model: Any,
     found: Diagnostics,
     status: Array,
     repeats: Repeats,
     mele: MeleResult | None,
     data: Data,
+    model: Any,
 ) -> RobustResult:
     """With no intervals yet. Every float of the count is NaN if its status is a failure."""
     test, check = counted.conformal, found.mele_check
