@@ -6,8 +6,8 @@ virtual environments, so the calling script runs those. A `text` block is output
 must have been printed, to within 0.02 or a fifth in every number. A p-value, or a number with an
 exponent, is also held to a fifth of its logarithm, or to a factor of 3.
 
-A notebook's stored text is held to the same, and its pictures must look as they do now. With
-`--write`, each notebook is instead saved with its new output.
+A notebook's stored text is held to the same, and its pictures must look as they do now, but for
+cells that are tagged `timed`. With `--write`, each notebook is instead saved with its new output.
 """
 
 import argparse
@@ -73,7 +73,8 @@ def run_notebook(path: Path, folder: str, write: bool) -> None:
         if new.cell_type == "code":
             # Warnings name this machine's paths, and the summaries repeat them.
             new.outputs = [each for each in new.outputs if each.get("name") != "stderr"]
-            if not write and not is_current(old.outputs, new.outputs):
+            is_timed = "timed" in new.metadata.get("tags", [])
+            if not write and not is_timed and not is_current(old.outputs, new.outputs):
                 sys.exit(
                     f"Cell {number} of {path} is out of date; run .ci/run_examples.py --write on "
                     "it. It now prints:\n" + "\n".join(lines(new.outputs))
