@@ -132,14 +132,15 @@ MANY = """
 import time, jax, osls_jax as osls
 jax.config.update("jax_enable_x64", True)
 rng, means, y = np.random.default_rng(0), np.array([[0, 0], [2, 0], [1, 2]]), np.arange(1200) % 2
-shares = rng.dirichlet([{evenness}] * 3, {count})
-u = rng.normal(means[np.concatenate([rng.choice(3, 50, p=each) for each in shares])])
-data = osls.make_data(rng.normal(means[y]), y, u, sample=np.arange(len(u)) // 50)
-fit = osls.fit(data)
-program = jax.jit(osls.intervals).lower(fit, data).compile()
-began = time.perf_counter()
-jax.block_until_ready(program(fit, data))
-print(time.perf_counter() - began)
+for turn, evenness in enumerate((2, 1e6)):
+    shares = rng.dirichlet([evenness] * 3, {count})
+    u = rng.normal(means[np.concatenate([rng.choice(3, 50, p=each) for each in shares])])
+    data = osls.make_data(rng.normal(means[y]), y, u, sample=np.arange(len(u)) // 50)
+    fit = osls.fit(data)
+    program = program if turn else jax.jit(osls.intervals).lower(fit, data).compile()
+    began = time.perf_counter()
+    jax.block_until_ready(program(fit, data))
+    print(time.perf_counter() - began)
 """
 HARD = """
 import json, jax, osls_jax as osls
@@ -217,12 +218,13 @@ def studies(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
 
 def samples(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:
     """Compiled `intervals` for many samples of 50 rows, whose shares differ or are all alike."""
-    for kind, evenness, counts in (("differ", 2, (20, 200, 400)), ("are alike", 1e6, (20, 200))):
-        for count in counts[: 1 if quick else None]:
-            code = SAMPLES + MANY.format(evenness=evenness, count=count)
-            times = [float(_run(root, ["-c", code], "", None)[1]) for root in (ROOT, other) if root]
+    roots = [root for root in (ROOT, other) if root]
+    for count in (20,) if quick else (20, 200):
+        code = SAMPLES + MANY.format(count=count)
+        times = np.array([_run(root, ["-c", code], "", None)[1].split() for root in roots], float)
+        for kind, own in zip(("differ", "are alike"), times.T, strict=True):
             work = f"intervals for {count} samples whose shares {kind}"
-            yield work, _beside(*times) if other else f"{times[0]:.2f} s"
+            yield work, _beside(*own) if other else f"{own[0]:.2f} s"
 
 
 def hard(other: Path | None, quick: bool) -> Iterator[tuple[str, str]]:

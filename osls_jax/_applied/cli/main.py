@@ -6,10 +6,21 @@ import os
 import sys
 from collections.abc import Sequence
 
+import jax
+
 from osls_jax._applied.cli import fit, study
 from osls_jax._runtime import cores, interrupts, programs
 from osls_jax._runtime.text import tell
 from osls_jax._runtime.version import __version__
+
+_YOUNG_OBJECTS = 100_000  # between two searches for garbage, of which tracing makes next to none
+
+
+def _trace_quickly() -> None:
+    """For a process that is ours, in which nobody will ask where an operation was written."""
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,8 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels that the terminal cannot encode
     arguments.owns_process = argv is None
-    if argv is None:  # the process is ours, and need not search its modules for garbage
-        gc.freeze()
+    if argv is None:
+        _trace_quickly()
     try:
         interrupts.raise_from_now_on()
         with cores.one_blas_thread:

@@ -40,6 +40,7 @@ class _Effort(NamedTuple):
 # In float32: near enough that one exact step finishes. What needs more is left to the data's dtype.
 _ROUGH = _Effort(0.3, 0.1, 5e-3, 20, 20)
 _EXACT = _Effort(1e-4, 2e-3, 1e-3, 80, 20)
+_BRIEF = _EXACT._replace(solves=8, steps=8)  # for a caller that has another way to fall back on
 
 
 class Crossing(NamedTuple):
@@ -90,7 +91,7 @@ def find_together(profile: Profile, ends: End) -> Crossing:
 
     def exactly(end: End) -> Crossing:
         state, top = _begin(profile, end), jnp.zeros_like(end.bound)
-        return _follow(profile, end, state, top, lockstep.maximise, _EXACT, together=True).end
+        return _follow(profile, end, state, top, lockstep.maximise, _BRIEF, together=True).end
 
     return jax.vmap(exactly)(ends)
 
