@@ -24,7 +24,7 @@ from osls_jax import simulation
 RELEASED = Path(__file__).with_name("released")
 PINS = {
     f"v{version}, {kind}": pinned
-    for version in (2, 3, 4)
+    for version in (2, 3, 4, 5)
     for kind, pinned in pickle.loads(
         lzma.decompress((RELEASED / f"pickles_v{version}.xz").read_bytes())
     ).items()
@@ -34,7 +34,7 @@ PINS = {
 @pytest.mark.slow
 def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_path):
     now = surface.of_python() | surface.of_commands(tmp_path) | surface.of_results()
-    for version in (1, 2, 3, 4):
+    for version in (1, 2, 3, 4, 5):
         released = json.loads((RELEASED / f"surface_v{version}.json").read_text())
         for name, parts in released.items():
             if name.endswith(" recorded"):  # one line of names, to which a release may add
@@ -44,7 +44,7 @@ def test_every_released_signature_flag_key_column_and_field_is_still_there(tmp_p
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (not k.startswith("v4"))) for k in PINS]
+    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (not k.startswith("v5"))) for k in PINS]
 )
 @pytest.mark.filterwarnings("ignore::osls_jax.OpenSetWarning", "ignore:Trying to unpickle")
 def test_a_released_pickle_answers_as_it_did_and_again_once_it_is_stored_anew(kind):
@@ -60,8 +60,9 @@ def test_a_released_pickle_answers_as_it_did_and_again_once_it_is_stored_anew(ki
                 assert_array_equal(found[name], value, err_msg=name)
 
 
-def test_a_released_checkpoint_resumes_and_a_released_grid_opens(tmp_path):
-    folder = shutil.copytree(RELEASED / "files_v4", tmp_path / "files")
+@pytest.mark.parametrize("files", ["files_v4", "files_v5"])
+def test_a_released_checkpoint_resumes_and_a_released_grid_opens(tmp_path, files):
+    folder = shutil.copytree(RELEASED / files, tmp_path / "files")
     parts, path = (toy_study.scenario, toy_study.estimator), folder / "checkpoint.npz"
     stored, grid = simulation.Study.load(path), simulation.Grid.load(folder / "grid.npz")
     longer = simulation.run(*parts, 12, checkpoint=path)
@@ -74,7 +75,7 @@ def test_a_released_checkpoint_resumes_and_a_released_grid_opens(tmp_path):
         assert_allclose(study.results["estimate.mean"], fresh[point].results["estimate.mean"])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_released_functions_scenarios_and_studies_open(version):
     raw, expected = pickle.loads((RELEASED / f"studies_v{version}.pkl").read_bytes())
     for found in (pickle.loads(raw), pickle.loads(pickle.dumps(pickle.loads(raw)))):
@@ -88,9 +89,10 @@ def test_released_functions_scenarios_and_studies_open(version):
         assert [*map(len, found["grid"].values())] == [4]
 
 
-def test_a_released_file_of_checks_gives_the_answer_that_it_gave():
-    found = pin.fit_command(RELEASED / "files_v4", "--checked=checks.csv")
-    for name, value in json.loads((RELEASED / "files_v4/checked.json").read_text()).items():
+@pytest.mark.parametrize("files", ["files_v4", "files_v5"])
+def test_a_released_file_of_checks_gives_the_answer_that_it_gave(files):
+    found = pin.fit_command(RELEASED / files, "--checked=checks.csv")
+    for name, value in json.loads((RELEASED / files / "checked.json").read_text()).items():
         assert_allclose(found[name], value, atol=1e-6)
 
 

@@ -30,7 +30,7 @@ from osls_jax.sklearn import OpenSetClassifier
 
 FIELDS = (
     "pi lower upper status used_model at_least p_value displacement distance selected halves "
-    "drifted detectable ambiguous"
+    "drifted detectable ambiguous tipping_point"
 )
 
 
