@@ -17,6 +17,7 @@ from test_operations import count
 
 import osls_jax as osls
 from osls_jax import Status, baselines, methods, plots, simulation
+from osls_jax._core.inference.one_of_many import LEAST_SAMPLES
 from osls_jax._core.model import arrow, problems
 from osls_jax._core.model.design import make_design
 
@@ -387,10 +388,11 @@ def test_it_maps_over_traced_samples_and_checks_in_float32(many):
 
 
 @pytest.mark.slow
-def test_forty_times_the_samples_are_hardly_more_to_compile():
+def test_more_samples_are_hardly_more_to_compile_but_for_the_way_of_very_many():
     def operations(samples_count):
         data = samples.many(pi=np.full((samples_count, 4), 0.25), rows=4000).data()
         return count(lambda data: osls.intervals(osls.fit(data, num_novel=2), data), data)
 
     # Large batches of small matrices go in parts, which takes a few loops more.
-    assert operations(200) < 1.05 * operations(5)
+    assert operations(LEAST_SAMPLES - 1) < 1.05 * operations(5)
+    assert operations(1000) < 1.05 * operations(LEAST_SAMPLES) < 1.5 * operations(5)

@@ -71,5 +71,10 @@ def test_an_ends_derivative_in_the_level_is_that_of_finite_differences(monkeypat
     def upper(level):
         return osls.intervals(*fitted, level, cutoff="chi2").upper[sample, 2]
 
+    def exact(level):
+        """From all the rows. The other may jump by its tolerance, where it falls back on those."""
+        weights = np.outer(np.arange(12) == sample, [0, 0, 1])
+        return osls.contrast_interval(*fitted, weights, level, cutoff="chi2").upper
+
     slope = jax.jvp(upper, (0.95,), (1.0,))[1]
-    assert_allclose(slope, (upper(0.951) - upper(0.949)) / 0.002, rtol=5e-3)
+    assert_allclose(slope, (exact(0.951) - exact(0.949)) / 0.002, rtol=5e-3)
