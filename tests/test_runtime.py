@@ -23,6 +23,7 @@ from numpy.testing import assert_allclose
 
 import osls_jax as osls
 from osls_jax._applied import padding, progress
+from osls_jax._core.solvers.choice import Size
 from osls_jax._runtime import compiling, cores, precision, programs
 from osls_jax.sklearn import OpenSetClassifier
 
@@ -124,11 +125,20 @@ def test_only_the_first_calls_of_a_solver_on_small_data_are_unoptimised(
 
     monkeypatch.setattr(compiling, "_UNOPTIMISED", conftest.UNOPTIMISED)
     solver, x = (
-        compiling.jit(iterative=True)(lambda x: x.size),
+        compiling.jit(iterative=True, brief=lambda x: x.size < 2000)(lambda x: x.size),
         np.ones((numbers // 1000 + 1, 1000)),
     )
     monkeypatch.setattr(compiling.jax, "jit", noting)
     assert [solver(x)[0] for _ in range(5)] == [0] * unoptimised + [None] * (5 - unoptimised)
+
+
+def test_the_papers_design_is_brief_and_many_samples_or_classes_are_not():
+    def is_brief(classes, count):
+        y, x = np.arange(1200) % classes, np.random.default_rng(0).normal(size=(1200, 6))
+        data = osls.make_data(x, y, x[::-1] + 0.1, sample=np.arange(1200) % count)
+        return Size.of(data).is_brief(data, 2 * count * (classes + 1))
+
+    assert [is_brief(3, 1), is_brief(3, 20), is_brief(30, 1)] == [True, False, False]
 
 
 def test_a_fit_has_one_blas_thread_and_leaves_the_process_as_it_was():

@@ -9,7 +9,6 @@ import contextvars
 import enum
 import functools
 import itertools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, overload
 
@@ -34,7 +33,6 @@ if jax.__version_info__ < (0, 13):  # to split a program among threads takes tim
     QUICK["xla_cpu_parallel_codegen_split_count"] = 2 * cores.available()
     _UNOPTIMISED["xla_cpu_parallel_codegen_split_count"] = 1
 _FEW_ROWS = 10_000  # up to which only a solver's loops repay the time that optimising takes
-_FEW_NUMBERS = 100_000  # in a solver's arguments, up to which one call of it does not
 _FIRST_CALLS = 2  # a call and its repetition; a third suggests a loop
 
 
@@ -53,17 +51,22 @@ _CHOSEN = contextvars.ContextVar[Optimise | None]("optimise", default=None)
 @overload
 def jit(function: Callable[..., R]) -> Callable[..., R]: ...
 @overload
-def jit(*, iterative: bool) -> Callable[[Callable[..., R]], Callable[..., R]]: ...
-def jit(function: Any = None, *, iterative: bool = False) -> Any:
+def jit(
+    *, iterative: bool, brief: Callable[..., bool] | None = None
+) -> Callable[[Callable[..., R]], Callable[..., R]]: ...
+def jit(
+    function: Any = None, *, iterative: bool = False, brief: Callable[..., bool] | None = None
+) -> Any:
     """`jax.jit`, with the keyword-only arguments static.
 
     Args:
         iterative: whether the function is a solver, whose time goes on its own loops and not on
-            matrix products. Without full optimisation such loops are four times slower, which
-            on small data is worth it for the first calls alone.
+            matrix products. Without full optimisation such loops are four times slower.
+        brief: whether a call with these arguments is so short that even then it would be over
+            before the optimising. If so, the first calls go without.
     """
     if function is None:
-        return functools.partial(jit, iterative=iterative)
+        return functools.partial(jit, iterative=iterative, brief=brief)
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
     nested = jax.jit(function, static_argnames=static)
@@ -77,7 +80,7 @@ def jit(function: Any = None, *, iterative: bool = False) -> Any:
         shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
         options = _options(shapes, iterative)
         is_brief = options == QUICK and _CHOSEN.get() is None
-        is_brief = is_brief and sum(map(math.prod, shapes)) <= _FEW_NUMBERS
+        is_brief = is_brief and brief is not None and brief(*arguments, **settings)
 
         def outermost() -> Any:
             """JAX keeps a program as long as its function lives, so each gets a new function."""

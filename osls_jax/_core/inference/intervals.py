@@ -145,8 +145,12 @@ def normal_quantile(level: Array) -> Array:
     return jnp.where((level > 0) & (level < 1), 2**0.5 * lax.erf_inv(level), jnp.nan)
 
 
+def _is_brief(fit: Fit, data: Data, *_: Any, **__: Any) -> bool:
+    return choice.Size.of(data).is_brief(data, 2 * fit.pi.size)
+
+
 @maskable
-@jit(iterative=True)
+@jit(iterative=True, brief=_is_brief)
 def intervals_within(
     fit: Fit, data: Data, z: Array, scale: Array | None = None, *, cutoff: Cutoff
 ) -> Intervals:

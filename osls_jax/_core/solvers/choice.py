@@ -13,6 +13,9 @@ AUTO_NEWTON_PARAMETERS = 700  # up to here Newton's few steps outweigh the cost 
 MAX_DENSE_PARAMETERS = 4000  # a Hessian of 128 MB, of which several copies are alive at once
 _MAX_EM_STEPS = 2000
 _COSTLY_ROUND = 600_000  # products for each row, in one Newton step from every start
+_BRIEF = (
+    2_000_000  # rows times parameters times ascents, which take a tenth of a second unoptimised
+)
 
 
 class Size(NamedTuple):
@@ -53,6 +56,10 @@ class Size(NamedTuple):
     def rounds(self) -> int:
         """How many rounds of starts to allow. Large problems get only one."""
         return 1 if self.races else 2
+
+    def is_brief(self, data: Data, ascents: int) -> bool:
+        """Whether so many ascents by Newton's method take far less time than compiling them."""
+        return (len(data.x_train) + len(data.x_test)) * self.parameters * ascents <= _BRIEF
 
     def solver(self, method: str = "auto", lasso: ArrayLike | None = None) -> Solver:
         """The solver that `method` names. For EM, it is the M-step's."""

@@ -231,8 +231,14 @@ def held_shares(known: Array | None, design: Design) -> Float[Array, "*S C"]:
     return jnp.full(design.shape, jnp.nan, design.size.dtype) if known is None else known
 
 
+def _is_brief(data: Data, *others: Any, method: str, novel: int = 1, **settings: Any) -> bool:
+    size, lasso = Size.of(data, novel), others[-1]
+    ascents = size.classes + 1 + settings["random_starts"]
+    return method in ("auto", "newton") and lasso is None and size.is_brief(data, ascents)
+
+
 @maskable
-@jit(iterative=True)
+@jit(iterative=True, brief=_is_brief)
 def fit_checked(
     data: Data,
     ridge: Array,
