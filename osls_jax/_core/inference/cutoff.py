@@ -156,8 +156,7 @@ def _without(
     # A share that starts at 0 would leave it slowly, and the novel class may have taken all of one.
     spare = jnp.where(testable, point.pi[..., k, None] / len(design.counts), 0)
     # The maximum gives an empty class no pooled mass, to which Newton's method would only crawl.
-    mean = point.coefficients.sum(0) / len(design.counts)
-    mean = (mean * len(design.counts) - point.coefficients[k - 1]) / (len(design.counts) - 1)
+    mean = (point.coefficients.sum(0) - point.coefficients[k - 1]) / (len(design.counts) - 1)
     empty = mean.at[0].add(lax.stop_gradient(jnp.log(design.tolerance / design.size**2)))
     coefficients = jnp.where(testable, point.coefficients.at[k - 1].set(empty), point.coefficients)
     start = fixed.encode(Point(coefficients, point.pi + spare))
