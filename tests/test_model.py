@@ -9,9 +9,11 @@ import samples
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import osls_jax as osls
 from osls_jax._core.model import design as design_module
+from osls_jax._core.model import normal
 from osls_jax._core.model.design import make_design
 from osls_jax._core.model.numerics import log
 from osls_jax._core.model.problems import FreeShares, Profile, TiedShares
@@ -143,6 +145,20 @@ def test_the_vectorised_logarithm_is_numpys(x):
     assert_allclose(log(jnp.asarray(points)), np.log(points), rtol=1e-15, atol=0)
     assert_allclose(jax.grad(log)(jax.numpy.asarray(x)), 1 / x, rtol=1e-15)
     assert_array_equal(log(jnp.array([0, 1, np.nan])), [-np.inf, 0, np.nan])
+
+
+@given(st.floats(-30, 5))
+def test_the_normal_distribution_is_scipys(z):
+    z, p = jnp.asarray(z), jnp.asarray(stats.norm.cdf(z))
+    assert_allclose(jax.value_and_grad(normal.ndtr)(z), [p, stats.norm.pdf(z)], rtol=1e-11)
+    assert_allclose(normal.ndtri(p), z, atol=1e-9)
+    assert_allclose(normal.normal_quantile(p), stats.norm.isf((1 - p) / 2), atol=1e-9)
+
+
+def test_the_normal_distribution_keeps_its_infinite_ends():
+    ends = jnp.array([-np.inf, np.inf, np.nan])
+    assert_array_equal(normal.ndtr(ends), [0, 1, np.nan])
+    assert_array_equal(normal.ndtri(jnp.array([0, 1, np.nan])), ends)
 
 
 def test_gram_matrices_are_the_same_in_chunks(three, monkeypatch):

@@ -33,7 +33,7 @@ def test_a_call_counts_each_time_that_it_is_made():
         (methods.Mele(level=None), 1_900),
         (methods.Mele(), 6_200),
         (methods.Drift(), 2_900),
-        (methods.Auto(), 14_300),
+        (methods.Auto(), 13_900),
     ],
 )
 def test_a_method_does_not_grow(method, most):

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from osls_jax._core.inference.intervals import check_level, normal_quantile
+from osls_jax._core.inference.intervals import check_level
 from osls_jax._core.model import checks, folds
 from osls_jax._core.model.branches import cond, optional
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import select
 from osls_jax._core.solvers.fit import SolverName
 from osls_jax._methods.drift.method import NOVEL_DISTANCE, Drift, DriftResult

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._core.model import folds
 from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.normal import ndtri
 from osls_jax._core.model.numerics import dot, ramp
 from osls_jax._methods import weighted
 from osls_jax._methods.drift import calibration

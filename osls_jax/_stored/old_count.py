@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from osls_jax._core.inference.intervals import normal_quantile
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import dot, ramp, softmax
 from osls_jax._methods.neighbours import in_blocks
 from osls_jax._methods.robust.conformal import Conformal

@@ -15,8 +15,9 @@ from osls_jax._applied.analysis.warnings import of_another
 from osls_jax._applied.running import running_on
 from osls_jax._applied.tables.remarks import Remarks
 from osls_jax._core.inference.distributions import masses
-from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.inference.intervals import check_level, intervals_within
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.params import posterior
 from osls_jax._core.model.status import Status
 from osls_jax._core.model.weights import are_counts

@@ -16,7 +16,6 @@ from osls_jax._core.inference.intervals import (
     Intervals,
     check_level,
     intervals_within,
-    normal_quantile,
 )
 from osls_jax._core.inference.novelty import novelty_test
 from osls_jax._core.model import checks
@@ -24,6 +23,7 @@ from osls_jax._core.model.data import Data, pooled_features, pooled_weights
 from osls_jax._core.model.derivatives import without_derivative
 from osls_jax._core.model.design import make_design
 from osls_jax._core.model.likelihood import RowTerms, mixing
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.problems import Profile
 from osls_jax._core.model.status import Status, first_status, reached_top
 from osls_jax._core.solvers.fit import Fit, check_fit, refit_from

@@ -12,12 +12,12 @@ from typing import Literal, NamedTuple, TypeVar, get_args
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from osls_jax._core.inference.anchor import Anchor, close_modes, solver_of
 from osls_jax._core.model.data import Data
+from osls_jax._core.model.normal import ndtr, ndtri
 from osls_jax._core.model.numerics import ramp, select, take
 from osls_jax._core.model.params import novel_classes
 from osls_jax._core.model.problems import Point, Problem

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from osls_jax._core.inference.anchor import Anchor, solver_of
 from osls_jax._core.inference.cutoff import local_bound
-from osls_jax._core.inference.intervals import check_level, normal_quantile
+from osls_jax._core.inference.intervals import check_level
 from osls_jax._core.inference.sandwich import design_effects, student_quantile
 from osls_jax._core.inference.strata import Strata, strata_of
 from osls_jax._core.model.data import Data, pooled_features, pooled_weights, with_weights
 from osls_jax._core.model.likelihood import tilted_log_el
 from osls_jax._core.model.masking import maskable
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import dot, nan_if
 from osls_jax._core.model.params import Params
 from osls_jax._core.model.status import Status, first_status

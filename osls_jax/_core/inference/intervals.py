@@ -20,6 +20,7 @@ from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data
 from osls_jax._core.model.implicit import LinearMap, implicit_root
 from osls_jax._core.model.masking import maskable
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import select, take
 from osls_jax._core.model.problems import Profile
 from osls_jax._core.model.status import Status, first_status
@@ -137,12 +138,6 @@ def checked_quantile(level: Any, data: Data, cutoff: Cutoff = "auto") -> Array:
 def check_level(level: Any, data: Data) -> checks.AnyArray:
     """A confidence level, in the data's dtype."""
     return checks.scalar(level, "level", 0, 1, strict=True).astype(data.x_train.dtype)
-
-
-@jit
-def normal_quantile(level: Array) -> Array:
-    """The z for which ±z holds this much of a normal distribution; NaN outside (0, 1)."""
-    return jnp.where((level > 0) & (level < 1), 2**0.5 * lax.erf_inv(level), jnp.nan)
 
 
 def _is_brief(fit: Fit, data: Data, *_: Any, **__: Any) -> bool:

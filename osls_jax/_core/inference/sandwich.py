@@ -15,12 +15,12 @@ from osls_jax._core.inference.intervals import (
     Intervals,
     check_level,
     intervals_within,
-    normal_quantile,
 )
 from osls_jax._core.inference.strata import Strata, strata_of
 from osls_jax._core.model.data import Data, pooled_weights, with_weights
 from osls_jax._core.model.derivatives import without_derivative
 from osls_jax._core.model.design import make_design
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import dot, select
 from osls_jax._core.model.params import novel_classes
 from osls_jax._core.solvers.ascent import gradient

@@ -77,6 +77,12 @@ def transposed(matrix: Array) -> Array:
     return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
 
 
+def computed_once(x: Array) -> Array:
+    """x, kept in memory. XLA repeats a cheap operation in each kernel that uses it, and so a whole
+    chain of them. It never repeats a division, whereas before jax 0.12 it ignores a barrier."""
+    return x / lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
+
+
 def class_sum(rows: Array) -> Array:
     """`rows.sum(0)`. Written out, a few classes fuse with their surroundings and save a pass."""
     return folded(lax.add, rows) if len(rows) <= _FEW_CLASSES else rows.sum(0)
@@ -98,7 +104,7 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def ramp(x: Array, start: float, end: float) -> Array:
+def ramp(x: Array, start: Array | float, end: Array | float) -> Array:
     """0 at `start`, 1 at `end`, linear between, and constant beyond."""
     return jnp.clip((x - start) / (end - start), 0, 1)
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from osls_jax._core.inference.intervals import normal_quantile
 from osls_jax._core.model import checks
 from osls_jax._core.model.derivatives import without_derivative
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import dot, nan_if
 from osls_jax._core.model.status import Status, first_status
 from osls_jax._methods.checked.plan import Plan

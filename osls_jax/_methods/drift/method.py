@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from osls_jax._core.inference.intervals import check_level, normal_quantile
+from osls_jax._core.inference.intervals import check_level
 from osls_jax._core.model import checks, folds
 from osls_jax._core.model.data import Data, data_status, pooled_features
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import nan_if
 from osls_jax._core.model.status import Status, first_status
 from osls_jax._methods import weighted

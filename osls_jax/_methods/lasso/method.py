@@ -8,9 +8,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.inference.intervals import check_level, intervals_within
 from osls_jax._core.model import folds
 from osls_jax._core.model.data import Data, data_status
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import nan_if, take
 from osls_jax._core.model.params import Params
 from osls_jax._core.model.status import Status, first_status

@@ -17,10 +17,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import betainc, ndtr, ndtri
+from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._core.model.data import Data, sample_weights
+from osls_jax._core.model.normal import ndtr, ndtri, normal_quantile
 from osls_jax._core.model.numerics import dot
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.scores import Scores
@@ -138,7 +139,7 @@ class Conformal(NamedTuple):
     def _quantile(self, level: Float[Array, ""] | float) -> Float[Array, ""]:
         """The normal quantile of a bound at one cut."""
         tail = jnp.asarray((1 - level) / len(self.excess), self.error.dtype)
-        return 2**0.5 * lax.erf_inv(1 - 2 * tail)
+        return normal_quantile(1 - 2 * tail)
 
     def detectable(self, unit: Float[Array, "K"]) -> Float[Array, ""]:
         """The least share that the test would usually find, if it outscored every labelled row."""

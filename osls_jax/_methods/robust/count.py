@@ -16,14 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
-from osls_jax._core.inference.intervals import normal_quantile
 from osls_jax._core.model import folds
 from osls_jax._core.model.data import Data, pooled_weights
+from osls_jax._core.model.normal import ndtr, ndtri, normal_quantile
 from osls_jax._core.model.numerics import dot, solve_definite
 from osls_jax._core.solvers.fit import rows_needed
 from osls_jax._methods import weighted

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtr, ndtri
 
 from osls_jax._core.model.data import Data, sample_sizes, sample_weights
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.numerics import dot, ramp
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.count import ThresholdCount
 from osls_jax._methods.robust.scores import Scores
@@ -76,8 +76,11 @@ class Diagnostics(NamedTuple):
 
     def drift_size(self, errors: float = 0) -> Float[Array, ""]:
         """The drift, in standard deviations, that gives the tilt plus so many standard errors."""
-        tilts, sizes = (each.astype(self.tilt.dtype) for each in (_TILTS, _SIZES[:, 0]))
-        return jnp.interp(self.tilt + errors * self.tilt_error, tilts, sizes)
+        # This is `jnp.interp`, without its search, which is slow to compile.
+        tilt = (self.tilt + errors * self.tilt_error)[..., None]
+        tilts = jnp.broadcast_to(_TILTS.astype(tilt.dtype), (*tilt.shape[:-1], len(_TILTS)))
+        least, second = _SIZES[:2, 0].tolist()
+        return least + (second - least) * ramp(tilt, tilts[..., :-1], tilts[..., 1:]).sum(-1)
 
 
 def finds_drift(found: Diagnostics, pi: Float[Array, "K+1"], errors: float = 0) -> Bool[Array, ""]:

@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
-from osls_jax._core.model import folds, membership
+from osls_jax._core.model import checks, folds, membership
 from osls_jax._core.model.data import Data, pooled_features, pooled_weights, sample_sizes
+from osls_jax._core.model.normal import ndtr
 from osls_jax._core.model.numerics import dot, softmax
 from osls_jax._core.model.params import log_ratios
 from osls_jax._core.model.status import first_status
@@ -41,6 +42,7 @@ class Check(enum.IntEnum):
 
 def is_used(check: Any) -> Bool[Array, ""]:
     """Whether the MELE is the answer."""
+    check = check if checks.is_traced(check) else np.asarray(check)  # which compiles nothing
     return (check == Check.PASSED) | (check == Check.CANNOT_COUNT)
 
 

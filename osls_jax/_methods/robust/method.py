@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from osls_jax._core.inference.cutoff import Cutoff
-from osls_jax._core.inference.intervals import check_level, intervals_within, normal_quantile
+from osls_jax._core.inference.intervals import check_level, intervals_within
 from osls_jax._core.model import checks, folds
 from osls_jax._core.model.branches import optional
 from osls_jax._core.model.data import Data, check_data, data_status
+from osls_jax._core.model.normal import normal_quantile
 from osls_jax._core.model.numerics import nan_if, select
 from osls_jax._core.model.status import Status, first_status, succeeded
 from osls_jax._core.solvers.fit import SolverName, rows_needed
@@ -238,7 +239,7 @@ def count_or_mele(
     rows, fall_back = min(n / data.num_known, len(data.x_test)), drifted is not None
     if may_fit := fall_back or rows >= rows_needed(width):
         check = mele_checks.check_rows(data, fall_back=fall_back)
-    if may_fit and not checks.is_traced(check) and check == Check.CANNOT_COUNT:
+    if may_fit and not checks.is_traced(check) and int(check) == Check.CANNOT_COUNT:
         fitted = mele._estimate(key, data)
         own: dict[str, Any] = dict.fromkeys(("at_least", "p_value", "tipping_point"), p_value)
         own |= {
@@ -357,11 +358,12 @@ def _answered(result: RobustResult, level: Array) -> RobustResult:
         return result
     result = dataclasses.replace(result, _level=level)
 
-    def halve(_: Array, ends: Array) -> Array:
-        return ends.at[(result._least(ends.mean()) == 0).astype(int)].set(ends.mean())
+    def halve(turn: Array, ends: Array) -> Array:
+        drift = jnp.where(turn == 0, 0, ends.mean())
+        return ends.at[(result._least(drift) == 0).astype(int)].set(drift)
 
-    widest = jnp.where(result._least(0 * level) > 0, _MOST_DRIFT, 0 * at_least)
-    tipping_point = lax.fori_loop(0, _HALVINGS, halve, jnp.stack([0 * widest, widest]))[1]
+    widest = 0 * at_least + jnp.array([0, _MOST_DRIFT], at_least.dtype)
+    tipping_point = lax.fori_loop(0, 1 + _HALVINGS, halve, widest)[1]
     return dataclasses.replace(result, tipping_point=tipping_point)
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from osls_jax._core.model import folds, membership
 from osls_jax._core.model.data import Data, pooled_weights, sample_weights
+from osls_jax._core.model.normal import ndtri
 from osls_jax._core.model.numerics import softmax
 from osls_jax._methods import weighted
 from osls_jax._methods.neighbours import in_blocks, search, squared_distances
