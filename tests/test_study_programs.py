@@ -30,6 +30,17 @@ def test_one_program_serves_any_number_of_replicates():
         assert programs(lambda run=run: [run(1), run(4), run(700)])[1] == 1
 
 
+def test_a_study_leaves_the_callers_tracebacks_as_they_were():
+    name = "jax_traceback_in_locations_limit"
+    before = getattr(jax.config, name)
+    jax.config.update(name, 7)
+    try:
+        simulation.run(toy_study.scenario, lambda x: x[0], 2)
+        assert getattr(jax.config, name) == 7
+    finally:
+        jax.config.update(name, before)
+
+
 def test_large_results_take_fewer_replicates_to_a_call():
     study = simulation.run(toy_study.scenario, lambda x: jnp.full(700_000, x[0]), 9)
     first = simulation.run(toy_study.scenario, lambda x: x[0], 9).results["estimate"]

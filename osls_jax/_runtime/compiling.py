@@ -109,6 +109,19 @@ def optimising(which: Optimise) -> Iterator[None]:
         _CHOSEN.reset(token)
 
 
+@contextlib.contextmanager
+def without_tracebacks() -> Iterator[None]:
+    """Lower with no record of the source's lines, which costs a large program 8% of its wait."""
+    name = "jax_traceback_in_locations_limit"
+    limit = getattr(jax.config, name)
+    jax.config.update(name, 0)
+    try:
+        yield
+    finally:
+        if limit:  # or else another thread may have set it, and will put it back
+            jax.config.update(name, limit)
+
+
 def _options(shapes: list[tuple[int, ...]], iterative: bool) -> dict[str, Any]:
     """XLA's options that shorten compiling on a CPU."""
     which = _CHOSEN.get()

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from osls_jax._core.model import checks, factors
+from osls_jax._runtime.compiling import without_tracebacks
 from osls_jax.simulation import _hosts, _memory, _results
 from osls_jax.simulation._replicate import AXIS, CONSTANT, Task, batch
 from osls_jax.simulation._results import Results
@@ -69,8 +70,8 @@ class Batches:
 
     def _calls(self, first: int, stop: int) -> Iterator[Results]:
         """Each is twice as long as the last, until that takes a while."""
-        call, queue, steps, last = self.call, collections.deque[Any](), 1, time.monotonic()
-        row = self.mesh.size * self.width
+        call, queue = without_tracebacks()(self.call), collections.deque[Any]()
+        row, steps, last = self.mesh.size * self.width, 1, time.monotonic()
         while queue or first < stop:
             while len(queue) < _IN_FLIGHT and first < stop:
                 own = min(steps, math.ceil((stop - first) / row))
