@@ -34,7 +34,7 @@ def compare(given: tuple[osls.Data, jax.Array]) -> dict[str, jax.Array]:
     default, oracle = osls.fit(data), osls.fit(data, init=osls.Params(gamma, counts / counts.sum()))
     return {
         "gap": default.objective - oracle.objective,
-        "status": jnp.maximum(default.status, oracle.status),
+        "converged": default.converged & oracle.converged,
     }
 
 
@@ -56,7 +56,7 @@ def main() -> None:
             for novel in range(y.max() + 1)
         ]
         gaps = np.concatenate([study.results["estimate.gap"] for study in studies])
-        failed = sum(study.summary().failed["estimate"] for study in studies)
+        failed = sum(np.sum(~study.results["estimate.converged"]) for study in studies)
         shares = (f"{100 * np.mean(share):.0f}%" for share in (gaps > -1e-3, gaps > 1e-3))
         rows.append((name, len(gaps), *shares, f"{max(0, -gaps.min()):.2f}", failed))
     print(common.table(["data", "fits", "reach it", "beat it", "worst shortfall", "failed"], rows))
