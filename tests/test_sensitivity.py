@@ -24,6 +24,12 @@ def found():
     return methods.Auto()(KEY, SAMPLE.data())
 
 
+def test_a_level_whose_tail_rounds_to_zero_claims_nothing():
+    result = methods.Robust(level=1 - 1e-7)(KEY, SAMPLE.mapped(np.float32).data())
+    assert result.pi.dtype == np.float32
+    assert (result.at_least, result.tipping_point) == (0, 0)
+
+
 @jax.jit
 def bound(scores, drift):
     """For scores that have nothing to do with the rows' classes."""

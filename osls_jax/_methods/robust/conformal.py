@@ -21,8 +21,8 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
 from osls_jax._core.model.data import Data, sample_weights
-from osls_jax._core.model.normal import ndtr, ndtri, normal_quantile
-from osls_jax._core.model.numerics import dot
+from osls_jax._core.model.normal import ndtr, ndtri
+from osls_jax._core.model.numerics import computed_once, dot
 from osls_jax._methods import weighted
 from osls_jax._methods.robust.scores import Scores
 from osls_jax._stored.schema import pytree
@@ -139,7 +139,8 @@ class Conformal(NamedTuple):
     def _quantile(self, level: Float[Array, ""] | float) -> Float[Array, ""]:
         """The normal quantile of a bound at one cut."""
         tail = jnp.asarray((1 - level) / len(self.excess), self.error.dtype)
-        return normal_quantile(1 - 2 * tail)
+        # A tail may round to 0, where this is infinite and `normal_quantile` would be NaN.
+        return computed_once(2**0.5 * lax.erf_inv(1 - 2 * tail))
 
     def detectable(self, unit: Float[Array, "K"]) -> Float[Array, ""]:
         """The least share that the test would usually find, if it outscored every labelled row."""

@@ -359,8 +359,9 @@ def _answered(result: RobustResult, level: Array) -> RobustResult:
     result = dataclasses.replace(result, _level=level)
 
     def halve(turn: Array, ends: Array) -> Array:
+        """The first turn tries no drift, so that the bound is compiled only once."""
         drift = jnp.where(turn == 0, 0, ends.mean())
-        return ends.at[(result._least(drift) == 0).astype(int)].set(drift)
+        return ends.at[jnp.where(result._least(drift) > 0, 0, 1)].set(drift)
 
     widest = 0 * at_least + jnp.array([0, _MOST_DRIFT], at_least.dtype)
     tipping_point = lax.fori_loop(0, 1 + _HALVINGS, halve, widest)[1]
